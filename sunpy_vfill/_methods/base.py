@@ -1,0 +1,91 @@
+"""What every method is given, and what it returns."""
+
+import enum
+import numbers
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from .workers import Workers
+
+Periodic = tuple[bool, bool]
+
+
+class Origin(enum.IntEnum):
+    """
+    How a pixel got its value: the codes in ``Report.origin``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> _, report = vf.inpaint(np.array([[1.0, np.nan, 3.0]]), return_report=True)
+    >>> [vf.Origin(code).name for code in report.origin[0]]
+    ['MEASURED', 'WALKS', 'MEASURED']
+    """
+
+    # These numbers are stored in files, so they never change.
+    #: Kept from the input.
+    MEASURED = 0
+    #: Outside the domain, and so neither read nor changed.
+    OUTSIDE = 1
+    #: A gap that was left as NaN.
+    UNFILLED = 2
+    #: The mean of random walks.
+    WALKS = 3
+    #: MMC's neighbourhood rule. Its texture is noise of the method, not physics.
+    NEIGHBOURHOOD = 4
+    #: The solution of a method that draws no random numbers.
+    SOLVED = 5
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One frame to fill. Pixels that are neither measured nor gaps lie outside the domain."""
+
+    values: np.ndarray  # float64 (components, measured pixels in row order)
+    measured: np.ndarray  # bool (y, x)
+    gaps: np.ndarray  # bool (y, x)
+    periodic: Periodic
+    seed: np.random.SeedSequence
+    unit_factors: np.ndarray  # (components,), which bring all components to one unit
+    workers: Workers
+    guides: tuple[np.ndarray, ...] = ()  # float64 (y, x), finite everywhere
+
+
+@dataclass(frozen=True)
+class Fill:
+    """A method's answer at the gaps, in row order."""
+
+    values: np.ndarray  # float64 (components, gaps), NaN where unfilled
+    origin: np.ndarray | Origin = Origin.SOLVED
+    error: np.ndarray | None = None  # one standard deviation, shaped like values
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Method:
+    """The settings of one way to fill gaps."""
+
+    _name: ClassVar[str]
+    _takes_guide: ClassVar[bool] = False
+    _gives_error: ClassVar[bool] = False
+
+    def _fill(self, problem: Problem) -> Fill:
+        """Fill a connected domain that has both gaps and measured pixels."""
+        raise NotImplementedError
+
+    def _settings(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _check(self, name: str, kind: type, low: float, high: float) -> None:
+        """Refuse a setting outside ``[low, high]``, and store it as a plain int or float."""
+        value = getattr(self, name)
+        wanted = f"{'a whole number' if kind is int else 'a number'} from {low:g} to {high:g}"
+        message = f"{type(self).__name__} got {name}={value!r}; give {wanted}."
+        if isinstance(value, bool) or not isinstance(value, numbers.Integral if kind is int else numbers.Real):
+            raise TypeError(message)
+        if not low <= float(value) <= high:
+            raise ValueError(message)
+        object.__setattr__(self, name, kind(value))

@@ -1,0 +1,141 @@
+"""The random-walk methods of Rempel et al. (2022)."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+from scipy import ndimage
+
+from ..base import Fill, Method, Origin, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Walks(Method):
+    walks: int = 100
+    max_steps: int = 1000
+    sigma: float = 0.5
+    min_success: float = 2 / 3
+
+    def __post_init__(self) -> None:
+        self._check("walks", int, 1, 1e9)
+        self._check("max_steps", int, 1, 1e9)
+        self._check("sigma", float, 0.01, 100)
+        self._check("min_success", float, 1e-9, 1)
+
+    def _walk(self, problem: Problem, chosen: np.ndarray) -> np.ndarray:
+        from .walk import walk
+
+        # The slack keeps a product such as 0.07 * 100, which rounds up, from asking for one more walk.
+        needed = max(1, int(np.ceil(self.min_success * self.walks * (1 - 1e-12))))
+        return walk(problem, chosen, self.walks, needed, self.max_steps, self.sigma)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SMC(_Walks):
+    """
+    Standard Monte Carlo: each gap takes the mean of the measured values that its random walks hit.
+
+    Pixels where too few walks succeed stay NaN, and a warning counts them.
+
+    Parameters
+    ----------
+    walks : int
+        Walks from each gap pixel. Their scatter falls as the inverse square root of this number.
+    max_steps : int
+        A walk that has hit nothing after this many steps fails.
+    sigma : float
+        Standard deviation of the length of a step, in pixels, from 0.01 to 100.
+    min_success : float
+        The share of its walks that must succeed for a pixel to be filled.
+
+    References
+    ----------
+    Rempel et al. 2022, arXiv:2205.09846, section 2.1.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> vf.inpaint(np.array([[2.0, np.nan, 2.0]]), method=vf.SMC(walks=400))
+    array([[2., 2., 2.]])
+    """
+
+    _name: ClassVar[str] = "smc"
+
+    def _fill(self, problem: Problem) -> Fill:
+        values = self._walk(problem, problem.gaps)
+        return _answer(problem, values, np.isnan(values[0]), Origin.UNFILLED)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MMC(_Walks):
+    """
+    Modified Monte Carlo: `SMC`, and means of random groups of the nearest measurements where walks do not serve.
+
+    That neighbourhood rule is independent from pixel to pixel, so the texture deep inside a gap is noise of the
+    method, and its divergence is not physics. ``Report.origin`` shows where it was used.
+
+    Parameters
+    ----------
+    walks, max_steps, sigma, min_success
+        As for `SMC`.
+    group_size : int
+        The fewest measured pixels in a group.
+    gate : {"walks", "density"}
+        Which pixels take the neighbourhood rule. With ``"walks"`` it is those whose walks fail. With ``"density"`` it
+        is also those with no square about them that is more than half measured.
+    density_radius : int
+        The largest radius of those squares, in pixels.
+
+    References
+    ----------
+    Rempel et al. 2022, arXiv:2205.09846, section 2.2.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> row = np.array([[2.0] + [np.nan] * 99])
+    >>> print(vf.inpaint(row, method=vf.MMC(gate="density"))[0, -1])
+    2.0
+    """
+
+    _name: ClassVar[str] = "mmc"
+
+    group_size: int = 5
+    gate: Literal["walks", "density"] = "walks"
+    density_radius: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check("group_size", int, 1, 1e4)
+        self._check("density_radius", int, 1, 50)
+        if self.gate not in ("walks", "density"):
+            raise ValueError(f"MMC got gate={self.gate!r}; give 'walks' or 'density'.")
+
+    def _fill(self, problem: Problem) -> Fill:
+        from .neighbourhood import fill_from_groups
+
+        values = self._walk(problem, problem.gaps if self.gate == "walks" else self._dense(problem))
+        failed = np.isnan(values[0])
+        if failed.any():
+            fill_from_groups(problem, values, self.group_size)
+        return _answer(problem, values, failed, Origin.NEIGHBOURHOOD)
+
+    def _dense(self, problem: Problem) -> np.ndarray:
+        """Find the pixels with a square about them in which measured pixels outnumber gaps."""
+        votes = problem.measured.astype(np.int16) - problem.gaps
+        dense = np.zeros(votes.shape, bool)
+        for radius in range(1, self.density_radius + 1):
+            lead = votes
+            for axis, wrap in enumerate(problem.periodic):
+                side = min(2 * radius + 1, votes.shape[axis]) if wrap else 2 * radius + 1
+                lead = ndimage.correlate1d(lead, np.ones(side), axis, mode="wrap" if wrap else "constant")
+            dense |= lead > 0
+        return dense
+
+
+def _answer(problem: Problem, values: np.ndarray, failed: np.ndarray, fallback: Origin) -> Fill:
+    # Rounding alone could carry a mean past the values that it is the mean of.
+    values.clip(problem.values.min(axis=1, keepdims=True), problem.values.max(axis=1, keepdims=True), out=values)
+    return Fill(values, np.where(failed, np.uint8(fallback), np.uint8(Origin.WALKS)))
