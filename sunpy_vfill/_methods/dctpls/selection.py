@@ -1,0 +1,75 @@
+"""Garcia's alternation between smoothing and choosing the amount of it by generalised cross-validation."""
+
+import numpy as np
+from scipy import fft, optimize
+
+from ..base import Fill, Problem
+from ..linear import dot, standardise
+from .surface import Surface
+
+LOG_RANGE = (-3.0, 9.0)  # of the smoothing; below it the surface no longer changes, as it interpolates
+SETTLED = 0.1  # in the same decades
+MAX_ROUNDS = 30
+ROUGH_TOLERANCE = 0.3
+SIDE_BY_SIDE = 2**21  # pixels; components of larger frames are solved in turn, to bound the memory
+
+
+def solve(problem: Problem, smoothing: float | None, tolerance: float, max_iterations: int) -> Fill:
+    """Fill the gaps."""
+    standard, centre, scale = standardise(problem.values)
+    values = np.empty((len(standard), np.count_nonzero(problem.gaps)))
+
+    def component(index: int) -> bool:
+        surface = Surface(problem, standard[index], max_iterations)
+        chosen, settled = (smoothing, True) if smoothing else _choose(problem, surface, standard[index])
+        converged = surface.fit(chosen, tolerance)
+        values[index] = surface.heights[problem.gaps]
+        return settled and converged
+
+    converged = problem.workers.map(component, range(len(values)), serial=problem.gaps.size > SIDE_BY_SIDE)
+    values *= scale
+    values += centre
+    return Fill(values, converged=all(converged))
+
+
+def _choose(problem: Problem, surface: Surface, data: np.ndarray) -> tuple[float, bool]:
+    log_smoothing = 0.0
+    for _ in range(MAX_ROUNDS):
+        surface.fit(10**log_smoothing, ROUGH_TOLERANCE)
+        previous, log_smoothing = log_smoothing, _best_log_smoothing(problem, surface.heights, data)
+        if abs(log_smoothing - previous) < SETTLED or problem.workers.stop[0]:
+            return 10**log_smoothing, True
+    return 10**log_smoothing, False
+
+
+def _best_log_smoothing(problem: Problem, heights: np.ndarray, data: np.ndarray) -> float:
+    """Minimise the cross-validation score of the data, completed with the present surface."""
+    spectrum = heights.astype(np.float32)
+    spectrum[problem.measured] = data
+    # The Laplacian is diagonal in the cosine basis between mirrors, and in the Hartley basis on a periodic axis.
+    eigenvalues = []
+    for axis, (size, wrap) in enumerate(zip(spectrum.shape, problem.periodic)):
+        spectrum = _hartley(spectrum, axis) if wrap else fft.dct(spectrum, axis=axis, norm="ortho")
+        eigenvalues.append(np.float32(2 - 2 * np.cos((1 + wrap) * np.pi * np.arange(size) / size)))
+    penalty = np.add.outer(*eigenvalues) ** 2
+
+    def score(log_smoothing: float) -> float:
+        if problem.workers.stop[0]:
+            return 0.0
+        removed = penalty / (penalty + float(10**-log_smoothing))  # one minus Garcia's filter
+        freedom = removed.mean(dtype=float)
+        removed *= spectrum
+        for axis, wrap in enumerate(problem.periodic):
+            removed = _hartley(removed, axis) if wrap else fft.idct(removed, axis=axis, norm="ortho", overwrite_x=True)
+        misfit = removed[problem.measured]
+        return dot(misfit, misfit) / len(data) / freedom**2
+
+    decades = np.arange(LOG_RANGE[0], LOG_RANGE[1] + 1, 2)
+    best = decades[np.argmin([score(decade) for decade in decades])]
+    bounds = np.clip([best - 2, best + 2], *LOG_RANGE)
+    return float(optimize.minimize_scalar(score, bounds=bounds, options={"xatol": SETTLED}).x)
+
+
+def _hartley(image: np.ndarray, axis: int) -> np.ndarray:
+    transform = fft.fft(image, axis=axis, norm="ortho")
+    return transform.real - transform.imag

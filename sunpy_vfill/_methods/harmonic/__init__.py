@@ -1,0 +1,43 @@
+"""The solution of Laplace's equation in the gaps."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from ..base import Fill, Method, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Harmonic(Method):
+    """
+    The noise-free limit of the random walks: each gap pixel is the mean of its four neighbours.
+
+    Nothing flows through the edge of the image or of the domain. Filled values stay within the range of measured ones.
+
+    Parameters
+    ----------
+    tolerance : float
+        The error allowed at any pixel, as a share of the standard deviation of the measured values.
+    max_iterations : int
+        The solver gives up, with a warning, after this many multigrid cycles.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> vf.inpaint(np.array([[0.0, np.nan, np.nan, 3.0]]), method=vf.Harmonic()).round(3)
+    array([[0., 1., 2., 3.]])
+    """
+
+    _name: ClassVar[str] = "harmonic"
+
+    tolerance: float = 1e-4
+    max_iterations: int = 500
+
+    def __post_init__(self) -> None:
+        self._check("tolerance", float, 1e-6, 1)
+        self._check("max_iterations", int, 1, 1e6)
+
+    def _fill(self, problem: Problem) -> Fill:
+        from .multigrid import solve
+
+        return solve(problem, self.tolerance, self.max_iterations)

@@ -1,0 +1,181 @@
+"""
+Conjugate gradients, preconditioned by a multigrid cycle.
+
+Each grid is a network of conductances, so walls, measured pixels, odd sizes and periodic edges need no special cases.
+Arrays have a margin of one cell. Single precision is enough, because the operator subtracts neighbours before it sums.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import Fill, Periodic, Problem
+from ..jit import inner_kernel, kernel
+from ..linear import conjugate_gradients, standardise
+
+DAMPING = (0.56, 1.39)  # a Chebyshev pair of Jacobi sweeps, for the upper three quarters of the spectrum
+SAFETY = 0.2  # the cycle only estimates the error, so that estimate must fall this far below the tolerance
+SPREADING = 0.2  # the resistance between a fixed value and the centre of a cell that is twice as wide
+SIDE_BY_SIDE = 2**22  # pixels; components of larger frames are solved in turn, to bound the memory
+
+
+class Network(NamedTuple):
+    down: np.ndarray  # conductance to the next row
+    right: np.ndarray  # to the next column
+    sink: np.ndarray  # to fixed values
+    wrap_y: bool
+    wrap_x: bool
+
+
+def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
+    """Fill the gaps."""
+    networks = [_finest(problem)]
+    while max(networks[-1].sink.shape) > 3:
+        networks.append(_coarsen(networks[-1]))
+    unknown = np.pad(problem.gaps, 1)
+    standard, centre, scale = standardise(problem.values)
+    values = np.empty((len(standard), np.count_nonzero(problem.gaps)))
+
+    def component(index: int) -> bool:
+        known = np.zeros(problem.gaps.shape, np.float32)
+        known[problem.measured] = standard[index]
+        source = _neighbour_sum(known, problem.gaps, problem.periodic)
+        del known
+        solution, converged = conjugate_gradients(
+            lambda x: _apply(networks[0], x),
+            lambda residual: _cycle(networks, residual) * unknown,
+            source,
+            lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
+            max_iterations,
+            problem.workers,
+        )
+        values[index] = solution[1:-1, 1:-1][problem.gaps]
+        return converged
+
+    converged = problem.workers.map(component, range(len(values)), serial=problem.gaps.size > SIDE_BY_SIDE)
+    values *= scale
+    values += centre
+    values.clip(problem.values.min(axis=1, keepdims=True), problem.values.max(axis=1, keepdims=True), out=values)
+    return Fill(values, converged=all(converged))
+
+
+def _with_margin(image: np.ndarray, periodic: Periodic) -> np.ndarray:
+    padded = np.pad(image.astype(np.float32, order="C", copy=False), 1)
+    _wrap(padded, *periodic)
+    return padded
+
+
+def _neighbour_sum(image: np.ndarray, gaps: np.ndarray, periodic: Periodic) -> np.ndarray:
+    padded = _with_margin(image, periodic)
+    total = np.zeros_like(padded)
+    total[1:-1, 1:-1] = (padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]) * gaps
+    return total
+
+
+def _finest(problem: Problem) -> Network:
+    gaps = _with_margin(problem.gaps, problem.periodic)
+    down, right = gaps * np.roll(gaps, -1, axis=0), gaps * np.roll(gaps, -1, axis=1)
+    return Network(down, right, _neighbour_sum(problem.measured, problem.gaps, problem.periodic), *problem.periodic)
+
+
+def _coarsen(fine: Network) -> Network:
+    """Join cells in blocks of two by two. Links between blocks lie side by side, and are twice as long."""
+    down, right = fine.down / 2, fine.right / 2
+    down[1:-2:2] = right[:, 1:-2:2] = 0  # links inside a block
+    down, right, sink = _restrict(down), _restrict(right), _restrict(fine.sink)
+    for links in (down, right):
+        _wrap(links, fine.wrap_y, fine.wrap_x)
+    if len(down) == 3:
+        down[:] = 0
+    if right.shape[1] == 3:
+        right[:] = 0
+    return Network(down, right, sink / (1 + np.float32(SPREADING) * sink), fine.wrap_y, fine.wrap_x)
+
+
+def _cycle(networks: list[Network], source: np.ndarray) -> np.ndarray:
+    """Return an approximate solution, by a map that is symmetric and positive, as conjugate gradients needs."""
+    network = networks[0]
+    x = np.zeros_like(source)
+    _smooth(network, x, source)
+    if len(networks) > 1:
+        residual = _apply(network, x)
+        coarse = _restrict(np.subtract(source, residual, out=residual))
+        del residual
+        _prolong(_cycle(networks[1:], coarse), x)
+    _smooth(network, x, source)
+    return x
+
+
+@kernel
+def _apply(network: Network, x: np.ndarray) -> np.ndarray:
+    image = np.zeros_like(x)
+    _wrap(x, network.wrap_y, network.wrap_x)
+    for y in range(1, len(x) - 1):
+        _outflow(network, x, y, image[y])
+    return image
+
+
+@kernel
+def _smooth(network: Network, x: np.ndarray, source: np.ndarray) -> None:
+    """Make two Jacobi sweeps in place. A row is updated once the next one has read it."""
+    changes = np.zeros((2, x.shape[1]), np.float32)
+    for damping in DAMPING:
+        _wrap(x, network.wrap_y, network.wrap_x)
+        for y in range(1, len(x)):
+            if y < len(x) - 1:
+                _outflow(network, x, y, changes[y % 2])
+                _relax(network, source[y], y, np.float32(damping), changes[y % 2])
+            if y > 1:
+                row, change = x[y - 1], changes[(y - 1) % 2]
+                for i in range(len(row)):
+                    row[i] += change[i]
+
+
+@inner_kernel
+def _outflow(network: Network, x: np.ndarray, y: int, out: np.ndarray) -> None:
+    above, row, below = x[y - 1], x[y], x[y + 1]
+    up, down, right, sink = network.down[y - 1], network.down[y], network.right[y], network.sink[y]
+    for i in range(len(row) - 2):
+        here = row[i + 1]
+        vertical = up[i + 1] * (here - above[i + 1]) + down[i + 1] * (here - below[i + 1])
+        out[i + 1] = vertical + right[i] * (here - row[i]) + right[i + 1] * (here - row[i + 2]) + sink[i + 1] * here
+
+
+@inner_kernel
+def _relax(network: Network, source: np.ndarray, y: int, damping: np.float32, outflow: np.ndarray) -> None:
+    """Turn a row's outflow into its Jacobi update, which is zero for a cell with no links."""
+    up, down, right, sink = network.down[y - 1], network.down[y], network.right[y], network.sink[y]
+    for i in range(len(source) - 2):
+        total = up[i + 1] + down[i + 1] + right[i] + right[i + 1] + sink[i + 1]
+        change = damping * (source[i + 1] - outflow[i + 1]) / total
+        outflow[i + 1] = change if total > 0 else np.float32(0)
+
+
+@inner_kernel
+def _wrap(x: np.ndarray, wrap_y: bool, wrap_x: bool) -> None:
+    for i in range(x.shape[1] * wrap_y):
+        x[0, i], x[-1, i] = x[-2, i], x[1, i]
+    for y in range(x.shape[0] * wrap_x):
+        x[y, 0], x[y, -1] = x[y, -2], x[y, 1]
+
+
+@kernel
+def _restrict(fine: np.ndarray) -> np.ndarray:
+    ny, nx = fine.shape[0] - 2, fine.shape[1] - 2
+    coarse = np.zeros(((ny + 1) // 2 + 2, (nx + 1) // 2 + 2), np.float32)
+    for y in range(ny):
+        row, sums = fine[y + 1], coarse[y // 2 + 1]
+        for i in range(nx // 2):
+            sums[i + 1] += row[2 * i + 1] + row[2 * i + 2]
+        if nx % 2:
+            sums[-2] += row[nx]
+    return coarse
+
+
+@inner_kernel
+def _prolong(coarse: np.ndarray, fine: np.ndarray) -> None:
+    for y in range(fine.shape[0] - 2):
+        row, blocks = fine[y + 1], coarse[y // 2 + 1]
+        for i in range((fine.shape[1] - 1) // 2):  # an odd width spills into the margin, where it is never used
+            row[2 * i + 1] += blocks[i + 1]
+            row[2 * i + 2] += blocks[i + 1]

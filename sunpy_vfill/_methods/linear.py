@@ -1,0 +1,73 @@
+"""Conjugate gradients, with sums that do not go through BLAS, whose rounding depends on its number of threads."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .jit import vector_kernel
+from .workers import Workers
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def conjugate_gradients(
+    apply: Operator,
+    precondition: Operator,
+    residual: np.ndarray,
+    small: Callable[[np.ndarray, float], bool],
+    max_iterations: int,
+    workers: Workers,
+) -> tuple[np.ndarray, bool]:
+    """
+    Solve ``apply(x) = residual``, which is overwritten, and say whether that converged.
+
+    ``small`` decides it from the preconditioned residual and that vector's product with the residual.
+    """
+    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
+    previous = 1.0
+    for iteration in range(max_iterations + 1):
+        estimate = precondition(residual)
+        product = dot(residual, estimate)
+        if product == 0 or small(estimate, product):
+            return solution, True
+        if iteration == max_iterations or workers.stop[0] or not product > 0:
+            break
+        direction *= product / previous
+        direction += estimate
+        del estimate
+        image = apply(direction)
+        step = product / dot(direction, image)
+        _add(solution.ravel(), step, direction.ravel())
+        _add(residual.ravel(), -step, image.ravel())
+        del image
+        previous = product
+    return solution, False
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the sum of the products, in double precision."""
+    return _dot(first.ravel(), second.ravel())
+
+
+def standardise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row with no mean and a unit RMS, then the means and the RMS, which is 0 for a constant row."""
+    centre = np.median(values, axis=1, keepdims=True)  # exact for a constant, as a mean is not
+    centre += (values - centre).mean(axis=1, keepdims=True)
+    peak = np.abs(values - centre).max(axis=1, keepdims=True)
+    scaled = (values - centre) / np.where(peak > 0, peak, 1)
+    rms = np.sqrt((scaled**2).mean(axis=1, keepdims=True))
+    return np.ascontiguousarray(scaled / np.where(peak > 0, rms, 1)), centre, peak * rms
+
+
+@vector_kernel
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += np.float64(first[i]) * second[i]
+    return total
+
+
+@vector_kernel
+def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for i in range(len(target)):
+        target[i] += factor * source[i]
