@@ -1,0 +1,27 @@
+"""Ways to fill gaps: arrays in, arrays out. Nothing here imports sunpy or astropy, nor Numba until it is used."""
+
+from typing import Any
+
+from .base import Fill, Method, Origin, Periodic, Problem
+from .dctpls import DCTPLS
+from .harmonic import Harmonic
+from .kriging import Kriging
+from .regions import fill, fill_regions
+from .walks import MMC, SMC
+from .workers import Workers
+
+__all__ = ["DCTPLS", "METHODS", "MMC", "SMC", "Fill", "Harmonic", "Kriging", "Method", "Origin", "Periodic", "Problem"]
+__all__ += ["Workers", "fill", "fill_regions", "resolve"]
+
+METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}
+
+
+def resolve(method: Any) -> Method:
+    """Return the settings that a name or an object stands for."""
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, str) and method.lower() in METHODS:
+        return METHODS[method.lower()]()
+    raise (ValueError if isinstance(method, str) else TypeError)(
+        f"Got method={method!r}; give one of {', '.join(map(repr, METHODS))}, or settings such as vf.MMC(walks=400)."
+    )

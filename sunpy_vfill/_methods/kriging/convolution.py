@@ -1,0 +1,76 @@
+"""Products with a stationary covariance, and random fields that have it, by FFT."""
+
+import numpy as np
+from scipy import fft
+
+from ..jit import inner_vector_kernel
+from ..workers import Workers, spans
+
+NEGLIGIBLE = 1e-13  # of the peak; below this a spectrum or a covariance is rounding error
+
+
+class Convolution:
+    """The covariance of a table of lags (y, x, entries), on the corner of its torus that is the image."""
+
+    def __init__(self, table: np.ndarray, shape: tuple[int, ...], workers: Workers) -> None:
+        self.shape, self.workers = shape, workers
+        for axis, size in enumerate(shape):
+            table = _shorten(table, axis, size)
+        self.torus = table.shape[:2]
+        # (kx, entries, ky), so that the transforms along y run over contiguous memory
+        spectrum = np.stack([fft.rfft2(entry).real.T for entry in np.moveaxis(table, -1, 0)], axis=1)
+        power = spectrum.max(axis=(1, 2))
+        self.spectrum = np.ascontiguousarray(spectrum[: np.flatnonzero(power >= NEGLIGIBLE * power.max())[-1] + 1])
+        self.waves = np.empty((len(self.spectrum), 1 if table.shape[2] == 1 else 2, shape[0]), complex)
+
+    def multiply(self, images: np.ndarray) -> np.ndarray:
+        """Return the product with images (components, y, x), which are overwritten."""
+        (ny, nx), (height, width) = self.shape, self.torus
+        waves = self.waves
+
+        def forward(rows: slice) -> None:
+            waves[..., rows] = np.moveaxis(fft.rfft(images[:, rows], width)[..., : len(waves)], -1, 0)
+
+        def middle(columns: slice) -> None:
+            block = fft.fft(waves[columns], height)
+            _filter(self.spectrum[columns], block)
+            waves[columns] = fft.ifft(block, overwrite_x=True)[..., :ny]
+
+        def back(rows: slice) -> None:
+            images[:, rows] = fft.irfft(np.moveaxis(waves[..., rows], 0, -1), width)[..., :nx]
+
+        for stage, count, length in ((forward, ny, width), (middle, len(waves), 2 * height), (back, ny, width)):
+            self.workers.map(stage, spans(count, max(16, 2**16 // length)))
+        return images
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a Gaussian random field (components, y, x) with this covariance."""
+        xx, *others = self.spectrum.transpose(1, 2, 0)
+        white = fft.rfft2(rng.standard_normal((2 if others else 1, *self.torus)))[..., : len(self.spectrum)]
+        root = np.sqrt(xx.clip(0) + NEGLIGIBLE * xx.max() + np.finfo(float).tiny)
+        if others:
+            xy, yy = others
+            white[1] = xy / root * white[0] + np.sqrt((yy - (xy / root) ** 2).clip(0)) * white[1]
+        white[0] *= root
+        return fft.irfft2(white, self.torus)[:, : self.shape[0], : self.shape[1]]
+
+
+def _shorten(table: np.ndarray, axis: int, size: int) -> np.ndarray:
+    """Cut lags at which nothing is left from the middle of an axis, so that a short covariance needs less padding."""
+    length = table.shape[axis]
+    profile = np.abs(table).max(axis=(1 - axis, 2))[: length // 2 + 1]
+    reach = int(np.flatnonzero(profile >= NEGLIGIBLE * profile.max())[-1])
+    needed = fft.next_fast_len(max(size, reach + 1) + reach, True)
+    return np.delete(table, np.s_[reach + 1 : reach + 1 + length - needed], axis) if needed < length else table
+
+
+@inner_vector_kernel
+def _filter(spectrum: np.ndarray, waves: np.ndarray) -> None:
+    for column in range(len(waves)):
+        power, wave = spectrum[column], waves[column]
+        for k in range(wave.shape[1]):
+            if len(wave) == 1:
+                wave[0, k] *= power[0, k]
+            else:
+                x, y = wave[0, k], wave[1, k]
+                wave[0, k], wave[1, k] = power[0, k] * x + power[1, k] * y, power[1, k] * x + power[2, k] * y

@@ -1,0 +1,89 @@
+"""The part of the flow that guide images predict."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+
+from ..base import Problem
+from ..linear import standardise
+from . import dense
+from .vecchia import Whitener
+
+SMOOTHING = (0, 0.8, 1.6, 3.2, 6.4, 12.8)  # pixels
+EVIDENCE = 6.0  # the log Bayes factor that a group of terms must earn, so that a useless guide is left out
+STRENGTHS = 10.0 ** np.arange(-1, 7, 0.5)  # trial prior variances of the coefficients, against their errors
+
+Term = tuple[int, float, tuple[tuple[int, int] | None, ...]]  # guide, smoothing, and each component's derivative
+ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
+
+
+def guided_trend(problem: Problem, points: np.ndarray, values: np.ndarray, whitener: Whitener) -> np.ndarray | None:
+    """
+    Regress the measurements on smoothed guides and their gradients, by generalised least squares.
+
+    Groups of terms enter one at a time, the best first, while the data support them. Returns (components, y, x), or
+    None if no group did.
+    """
+    guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in problem.guides]
+    groups = list(_groups(len(guides), values.shape[1]))
+    terms = [term for group in groups for term in group]
+    group_of = np.repeat(np.arange(len(groups)), len(SMOOTHING))
+    used = min(len(points), 2**17)  # the order is coarse to fine, so these cover the image
+
+    def whitened(column: np.ndarray) -> np.ndarray:
+        return whitener.whiten(np.ascontiguousarray(column))[:used].ravel()
+
+    design = np.array(problem.workers.map(lambda term: whitened(_image(problem, guides, term)[:, *points.T].T), terms))
+    target = whitened(values)
+    lengths = np.sqrt(np.einsum("pn,pn->p", design, design)) + 1e-300
+    design /= lengths[:, None]
+    gram, projection = np.einsum("pn,qn->pq", design, design), np.einsum("pn,n->p", design, target)
+    total = np.einsum("n,n", target, target)
+
+    def evidence(strengths: np.ndarray) -> tuple[float, np.ndarray]:
+        root = np.sqrt(strengths[group_of])
+        matrix = gram * np.outer(root, root) + np.eye(len(root))
+        coefficients = root * dense.solve(matrix, root * projection)
+        left = max(total - (coefficients * projection).sum(), 1e-12 * total)
+        return -len(target) / 2 * np.log(left) - np.log(np.diagonal(matrix)).sum(), coefficients
+
+    strengths = np.zeros(len(groups))
+    while not strengths.all():
+        trials = [
+            np.where(np.arange(len(groups)) == group, strength, strengths)
+            for group in np.flatnonzero(strengths == 0)
+            for strength in STRENGTHS
+        ]
+        best = max(trials, key=lambda trial: evidence(trial)[0])
+        if not evidence(best)[0] > evidence(strengths)[0] + EVIDENCE:
+            break
+        strengths = best
+    if not strengths.any():
+        return None
+    coefficients = evidence(strengths)[1] / lengths
+    parts = (weight * _image(problem, guides, term) for weight, term in zip(coefficients, terms) if weight)
+    return sum(parts, np.zeros(()))
+
+
+def _groups(guides: int, components: int) -> Iterator[list[Term]]:
+    """Granules diverge where they rise, so a flow's first group follows the guide's gradient with both components."""
+    patterns: list[tuple[tuple[int, int] | None, ...]] = [(ALONG_X,), (ALONG_Y,), (VALUE,)]
+    if components == 2:
+        patterns = [(ALONG_X, ALONG_Y), (VALUE, None), (None, VALUE), (ALONG_Y, None), (None, ALONG_X)]
+    for guide in range(guides):
+        for pattern in patterns:
+            yield [(guide, width, pattern) for width in SMOOTHING]
+
+
+def _image(problem: Problem, guides: list[np.ndarray], term: Term) -> np.ndarray:
+    guide, width, orders = term
+    modes = ["wrap" if wrap else "reflect" for wrap in problem.periodic]
+    smooth = ndimage.gaussian_filter(guides[guide], width, mode=modes)
+    image = np.zeros((len(orders), *smooth.shape))
+    for part, order in zip(image, orders):
+        if order == VALUE:
+            part[:] = smooth
+        elif order is not None:
+            ndimage.correlate1d(smooth, [-0.5, 0, 0.5], order.index(1), part, modes[order.index(1)])
+    return image
