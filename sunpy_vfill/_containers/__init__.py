@@ -1,0 +1,31 @@
+"""Containers to and from plain frames. Only this package uses the private API of sunpy and ndcube."""
+
+from typing import Any
+
+from ndcube import NDCollection, NDCube, NDCubeSequence
+from sunpy.map import GenericMap, MapSequence
+
+from . import arrays, cubes, maps, pairs  # each registers its kinds with unwrap
+from .base import Block, Bundle, Frame, Update, float_type, is_lazy, plane, unwrap
+
+__all__ = [
+    "Block",
+    "Bundle",
+    "Frame",
+    "Update",
+    "arrays",
+    "attach",
+    "cubes",
+    "float_type",
+    "is_lazy",
+    "maps",
+    "pairs",
+    "plane",
+    "unwrap",
+]
+
+
+def attach(function: Any) -> None:
+    """Make a function a method of each container. A plain function survives copying, pickling and subclassing."""
+    for kind in (GenericMap, MapSequence, NDCube, NDCubeSequence, NDCollection):
+        setattr(kind, function.__name__, function)

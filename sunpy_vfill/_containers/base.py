@@ -1,0 +1,176 @@
+"""The plain forms that every container is unwrapped into."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import singledispatch
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._grids import Grid
+
+MAX_SIDE, MAX_PIXELS = 2**18, 2**28  # of one frame; the kernels index it with 32-bit integers
+
+
+def is_lazy(array: Any) -> bool:
+    """Tell whether an array is Dask's, without importing Dask."""
+    return hasattr(array, "__dask_graph__")
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """Return the native type that filled data has."""
+    return np.promote_types(dtype, np.float32).newbyteorder("=") if dtype.kind == "f" else np.dtype(float)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One image. Its arrays may be pieces of a Dask graph until a task receives it."""
+
+    data: Any
+    mask: Any = None
+    blank: float | None = None
+    unit: u.UnitBase | None = None
+    grid: Grid | None = None
+    seconds: float | None = None
+
+    def read(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values, which must not be written to, and where they are missing."""
+        data = plane(self.data)
+        values = np.asarray(np.ma.getdata(data), float_type(data.dtype))
+        missing = ~np.isfinite(values) | np.ma.getmask(data)
+        if self.mask is not None:
+            missing |= plane(self.mask).astype(bool, copy=False)
+        if self.blank is not None:
+            # Scaling in single precision moves a blank by a few units in the last place.
+            missing |= np.abs(values - self.blank) <= 2 * np.finfo(values.dtype).eps * abs(self.blank)
+        return values, np.ascontiguousarray(missing)
+
+    def image(self, unit: u.UnitBase | None = None) -> np.ndarray:
+        """Return a copy in double precision, with NaN where values are missing; in ``unit`` if both are known."""
+        values, missing = self.read()
+        image = np.where(missing, np.float64(np.nan), values)
+        return image if unit is None or self.unit is None else self.unit.to(unit, image)
+
+
+def plane(array: Any) -> np.ndarray:
+    """Return a frame's array in memory, without the leading axes of length one that a Dask block has."""
+    array = array.compute() if is_lazy(array) else array
+    return array.reshape(array.shape[-2:])
+
+
+@dataclass(frozen=True)
+class Update:
+    """A fill of a block, in the block's own shape."""
+
+    data: Any
+    touched: Any  # the gaps, filled or not
+    left: Any  # those not filled
+    error: Any  # None where the method has none
+    cards: dict[str, Any]
+
+    def mask(self, old: Any) -> Any:
+        """Return a container's new mask."""
+        return None if old is None else (~self.touched & (old != 0)) | self.left
+
+
+@dataclass(frozen=True)
+class Block:
+    """An array of frames on one grid, and the way back to its container."""
+
+    data: Any
+    rebuild: Callable[[Update], Any]
+    axes: tuple[int, int] = (-2, -1)  # of y and x
+    mask: Any = None
+    blank: float | None = None
+    unit: u.UnitBase | None = None
+    grid: Grid | None = None
+    seconds: np.ndarray | None = None  # for each frame, in order
+
+    def __post_init__(self) -> None:
+        shape = self.data.shape
+        if self.data.dtype.kind not in "fiu":
+            raise TypeError(f"Got data of type {self.data.dtype}; give real numbers.")
+        if len(shape) < 2 or not all(size > 0 for size in shape):
+            raise ValueError(f"Got data of shape {shape}; give at least two axes, (y, x), of known and non-zero size.")
+        if max(self.frame_shape) > MAX_SIDE or np.prod(self.frame_shape) > MAX_PIXELS:
+            raise ValueError(
+                f"Got frames of shape {self.frame_shape}; the limit is {MAX_PIXELS} pixels, and {MAX_SIDE} on a side. "
+                "Cut them into parts."
+            )
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.data.shape[self.axes[0]], self.data.shape[self.axes[1]]
+
+    @property
+    def lead_shape(self) -> tuple[int, ...]:
+        """The shape of the axes that count frames."""
+        return tuple(int(size) for size in np.delete(self.data.shape, self.axes))
+
+    @property
+    def count(self) -> int:
+        return int(np.prod(self.lead_shape))
+
+    def split(self, array: Any, lazy: bool = False) -> list[Any]:
+        """Cut an array that broadcasts to the data into frames: views, or for a lazy run pieces of its graph."""
+        array = array if np.shape(array) == self.data.shape else np.broadcast_to(array, self.data.shape)
+        array = np.moveaxis(array, self.axes, (-2, -1))
+        if lazy and is_lazy(array):
+            return list(array.rechunk((1,) * len(self.lead_shape) + (-1, -1)).to_delayed(optimize_graph=False).ravel())
+        return [array[index] for index in np.ndindex(self.lead_shape)]
+
+    def join(self, frames: list[Any]) -> Any:
+        """Undo `split`."""
+        if not self.lead_shape:
+            return frames[0]
+        return np.moveaxis(np.stack(frames).reshape(self.lead_shape + self.frame_shape), (-2, -1), self.axes)
+
+    def join_promises(self, promises: list[Any], dtype: Any) -> Any:
+        """Do the same with frames that are Dask promises."""
+        import dask.array as da
+
+        return self.join([da.from_delayed(item, self.frame_shape, meta=np.empty((0, 0), dtype)) for item in promises])
+
+    def frames(self, lazy: bool = False) -> list[Frame]:
+        masks = [None] * self.count if self.mask is None else self.split(self.mask, lazy)
+        seconds = [None] * self.count if self.seconds is None else self.seconds.tolist()
+        return [
+            Frame(data, mask, self.blank, self.unit, self.grid, time)
+            for data, mask, time in zip(self.split(self.data, lazy), masks, seconds)
+        ]
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Everything in a container: parts that follow one another, each with a block for each component."""
+
+    parts: list[tuple[Block, ...]]
+    join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt blocks and the report, to the container
+    stacked: bool = False  # whether the parts form a leading axis, as in a sequence
+    members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
+
+    def series(self) -> list[list[tuple[Block, ...]]]:
+        """Return the runs of parts whose frames follow one another in time."""
+        ends = np.cumsum(self.members or [len(self.parts)])
+        return [self.parts[start:end] for start, end in zip([0, *ends], ends)]
+
+    def frames(self, lazy: bool = False) -> list[tuple[Frame, ...]]:
+        """Return the components of every frame."""
+        return [frame for part in self.parts for frame in zip(*(block.frames(lazy) for block in part))]
+
+
+def single(block: Block) -> Bundle:
+    """Return the bundle of a container that is one block."""
+    return Bundle([(block,)], lambda parts, report: parts[0][0])
+
+
+@singledispatch
+def unwrap(data: Any) -> Bundle:
+    """Take a container apart. Each kind registers its own way."""
+    if is_lazy(data) and hasattr(data, "rechunk"):
+        return unwrap.dispatch(np.ndarray)(data)
+    hint = " Give the two components of a flow as a tuple, and a series as a MapSequence." * isinstance(data, list)
+    raise TypeError(
+        f"Got data of type {type(data).__name__}; give a Map, cube, sequence, FlowField, Quantity or array.{hint}"
+    )

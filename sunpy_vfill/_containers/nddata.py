@@ -1,0 +1,77 @@
+"""What Maps and cubes share: a header, a mask and an uncertainty."""
+
+import copy
+import re
+from typing import Any
+
+import numpy as np
+from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
+
+from .arrays import with_own_mask
+from .base import Update, float_type
+
+STALE = re.compile(
+    r"BLANK|BSCALE|BZERO|CHECKSUM|DATASUM|MISSVALS"
+    r"|DATA(MIN|MAX|MEAN|MEDN|RMS|SKEW|KURT|VALS|SIG|AVG|CENT|(MIN|MAX|MEA|MED|RMS|SKE|KUR)2|P\d\d)"
+)
+_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
+
+
+def blank_value(meta: Any) -> float | None:
+    """Return the value that FITS blanks have in the loaded data."""
+    cards = {str(key).upper(): value for key, value in (meta or {}).items()}
+    try:
+        blank = float(cards["BLANK"])
+        if float(cards.get("BITPIX", 16)) < 0 and abs(blank) < 32767:
+            return None  # left over from an integer file, and a value that real data could have
+        return blank * float(cards.get("BSCALE", 1)) + float(cards.get("BZERO", 0))
+    except (KeyError, TypeError, ValueError):
+        return None
+
+
+def shallow_copy(source: Any, data: Any, mask: Any, uncertainty: Any, meta: Any) -> Any:
+    """
+    Return a Map or cube of the same class with other contents.
+
+    No constructor runs. Those of subclasses have their own arguments, refuse some real BUNITs, and compute Dask arrays.
+    """
+    new = copy.copy(source)
+    new._data, new._uncertainty, new._meta = data, None, meta
+    new.mask, new.uncertainty = mask, uncertainty
+    return new
+
+
+def updated(source: Any, update: Update, unit: Any) -> Any:
+    """Return a Map or cube with a fill in place."""
+    data, uncertainty = with_own_mask(source.data, update), _uncertainty(source.uncertainty, update, unit)
+    return shallow_copy(source, data, update.mask(source.mask), uncertainty, _meta(source.meta, update))
+
+
+def _meta(old: Any, update: Update) -> Any:
+    meta = {} if old is None else copy.deepcopy(old)
+    for key in dict.fromkeys(meta):
+        name = str(key).upper()
+        if STALE.fullmatch(name) or name.lower() in update.cards:
+            del meta[key]
+        elif name == "BITPIX":
+            meta[key] = -8 * update.data.dtype.itemsize
+    for key, value in update.cards.items():
+        if value is not None:
+            meta[key] = value
+    return meta
+
+
+def _uncertainty(old: Any, update: Update, unit: Any) -> Any:
+    """Keep the old uncertainty at measured pixels, and give the fill's error the old one's form and unit."""
+    if old is None and update.error is None:
+        return None
+    if old is None:
+        return StdDevUncertainty(update.error, copy=False)
+    new: Any = np.nan
+    if update.error is not None and type(old) in _POWERS:
+        power = _POWERS[type(old)]
+        factor = (unit**power).to(old.unit) if unit is not None and old.unit is not None else 1.0
+        with np.errstate(divide="ignore"):
+            new = factor * update.error**power
+    kept = old.array if hasattr(old.array, "dtype") else np.asarray(old.array)
+    return type(old)(np.where(update.touched, new, kept).astype(float_type(kept.dtype)), unit=old._unit, copy=False)

@@ -1,0 +1,49 @@
+"""The two components of a flow."""
+
+from typing import Any
+
+import numpy as np
+
+from .._grids import same_numbers
+from .base import Block, Bundle, Frame, plane, unwrap
+
+SAME_TIME = 1.0  # seconds
+
+
+@unwrap.register(tuple)
+def unwrap_pair(pair: tuple[Any, ...]) -> Bundle:
+    """The components must agree in shape, grid and time, and have units of one kind."""
+    if len(pair) != 2:
+        raise ValueError(f"Got data as a tuple of {len(pair)} items; give the two components, (vx, vy).")
+    x, y = map(unwrap, pair)
+    if any(len(part) != 1 for part in x.parts + y.parts):
+        raise TypeError("Got data as a tuple of flows; give the two components of one flow, (vx, vy).")
+    if len(x.parts) != len(y.parts):
+        raise ValueError(f"vx has {len(x.parts)} items and vy has {len(y.parts)}; give components of equal length.")
+    parts = [first + second for first, second in zip(x.parts, y.parts)]
+    for part in parts:
+        _check_match(*part)
+
+    def join(rebuilt: list[tuple[Any, ...]], report: Any) -> tuple[Any, Any]:
+        return x.join([part[:1] for part in rebuilt], report), y.join([part[1:] for part in rebuilt], report)
+
+    return Bundle(parts, join, x.stacked, x.members)
+
+
+def read_pair(frames: tuple[Frame, ...], outside: Any = None) -> np.ndarray:
+    """Return a flow (2, y, x) in the unit of vx, NaN wherever a component is missing or outside the domain."""
+    x, y = frames
+    flow = np.array([x.image(), y.image(x.unit)])
+    flow[:, np.isnan(flow).any(axis=0) | (False if outside is None else plane(outside))] = np.nan
+    return flow
+
+
+def _check_match(x: Block, y: Block) -> None:
+    if (x.data.shape, x.frame_shape) != (y.data.shape, y.frame_shape):
+        raise ValueError(f"vx has shape {x.data.shape} and vy has {y.data.shape}; give components on one grid.")
+    if x.grid and y.grid and not same_numbers(x.grid, y.grid):
+        raise ValueError("vx and vy have different world coordinates; give components on one grid.")
+    if x.seconds is not None and y.seconds is not None and (lag := np.abs(x.seconds - y.seconds).max()) > SAME_TIME:
+        raise ValueError(f"vx and vy are dated {lag:g} s apart; give components on one grid, at one time.")
+    if x.unit is not None and y.unit is not None and not x.unit.is_equivalent(y.unit):
+        raise ValueError(f"vx is in '{x.unit}' and vy in '{y.unit}'; give components whose units convert.")

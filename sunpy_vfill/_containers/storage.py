@@ -1,0 +1,119 @@
+"""A Map or cube as plain arrays and a description, from which it can be made again."""
+
+from typing import Any
+
+import numpy as np
+import sunpy.map
+from astropy import nddata
+from astropy.io import fits
+from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
+from ndcube import NDCube, NDMeta
+from sunpy.map import GenericMap
+from sunpy.util import MetaDict
+
+from .._grids.grid import header_wcs, wcs_header
+from .._notices import quiet
+from .cubes import fits_wcs
+from .maps import styled
+
+UNCERTAINTIES = ("StdDevUncertainty", "VarianceUncertainty", "InverseVariance", "UnknownUncertainty")
+
+
+def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the description, and the arrays under the suffixes of their names."""
+    info: dict[str, Any] = {"meta": plain(item.meta or {})}
+    arrays, mask = {"": item.data}, item.mask
+    if isinstance(item.data, np.ma.MaskedArray):
+        arrays[""], mask = item.data.data, np.ma.getmaskarray(item.data) | (False if mask is None else mask)
+    if mask is not None:
+        arrays["_mask"] = np.broadcast_to(mask, item.data.shape).astype(bool)
+    if item.uncertainty is not None:
+        kinds = [kind.__name__ for kind in type(item.uncertainty).__mro__ if kind.__name__ in UNCERTAINTIES]
+        info["uncertainty"] = {"type": (kinds or UNCERTAINTIES[-1:])[0], "unit": item.uncertainty._unit}
+        arrays["_uncertainty"] = np.broadcast_to(item.uncertainty.array, item.data.shape)
+    info |= {"map": type(item).__name__} if isinstance(item, GenericMap) else _describe_cube(item)
+    return info, arrays
+
+
+def restore(info: dict[str, Any], arrays: dict[str, np.ndarray]) -> GenericMap | NDCube:
+    """Undo `describe`."""
+    extras: dict[str, Any] = {"mask": arrays.get("_mask")}
+    if "uncertainty" in info:
+        kind = getattr(nddata, UNCERTAINTIES[UNCERTAINTIES.index(info["uncertainty"]["type"])])
+        extras["uncertainty"] = kind(arrays["_uncertainty"], unit=info["uncertainty"]["unit"], copy=False)
+    if "map" not in info:
+        return _restore_cube(info, arrays[""], extras)
+    kinds = {kind.__name__: kind for kind in sunpy.map.Map.registry}
+    return styled(make_map(kinds.get(info["map"], GenericMap), arrays[""], info["meta"], **extras))
+
+
+def make_map(factory: Any, data: np.ndarray, meta: Any, **extras: Any) -> GenericMap:
+    """Make a Map even if its class refuses the spelling of its BUNIT."""
+    meta = MetaDict(meta)
+    unit = meta.pop("bunit", None)
+    with quiet():
+        image = factory(data, meta, **extras)
+    if unit is not None:
+        image.meta["bunit"] = unit
+    return image
+
+
+def plain(value: Any) -> Any:
+    """Return metadata in Python's own types."""
+    if isinstance(value, dict | fits.Header):
+        return {key: plain(value[key]) for key in value}
+    if isinstance(value, fits.header._HeaderCommentaryCards):
+        return "\n".join(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    return None if isinstance(value, fits.card.Undefined) else value
+
+
+def _describe_cube(cube: NDCube) -> dict[str, Any]:
+    with quiet():
+        wcs, kept = fits_wcs(cube.wcs)
+    if wcs is None or cube.extra_coords._wcs is not None:
+        raise ValueError("Only cubes with a FITS WCS and tables as extra coordinates can be saved; use ndcube's ASDF.")
+    tables = [
+        {
+            "axes": np.ravel(axes).tolist(),
+            "table": list(table.table) if isinstance(table.table, tuple) else table.table,
+            "names": table.names,
+            "types": table.physical_types,
+            "mesh": table.mesh and not isinstance(table.table, tuple),
+        }
+        for axes, table in cube.extra_coords._lookup_tables
+    ]
+    # What slicing took from the WCS comes back with it. What it took from the tables is kept as global.
+    coords = cube.global_coords
+    from_wcs = NDCube(np.broadcast_to(0.0, cube.data.shape), cube.wcs).global_coords
+    info = {
+        "wcs": wcs_header(wcs),
+        "kept_axes": kept,
+        "unit": cube.unit,
+        "extra_coords": tables,
+        "global_coords": [[key, coords.physical_types[key], coords[key]] for key in coords if key not in from_wcs],
+    }
+    if isinstance(cube.meta, NDMeta):
+        axes = {key: np.ravel(value).tolist() for key, value in cube.meta.axes.items()}
+        info["ndmeta"] = {"key_comments": dict(cube.meta.key_comments), "axes": axes}
+    return info
+
+
+def _restore_cube(info: dict[str, Any], data: np.ndarray, extras: dict[str, Any]) -> NDCube:
+    wcs = header_wcs(info["wcs"])
+    sizes = dict(zip(info["kept_axes"], data.shape[::-1]))
+    wcs.pixel_shape = [sizes.get(axis, 1) for axis in range(wcs.naxis)]
+    if len(sizes) < wcs.naxis:
+        cuts = [slice(None) if axis in sizes else 0 for axis in reversed(range(wcs.naxis))]
+        with quiet():
+            wcs = HighLevelWCSWrapper(SlicedLowLevelWCS(wcs, cuts))
+    meta = NDMeta(info["meta"], data_shape=data.shape, **info["ndmeta"]) if "ndmeta" in info else info["meta"]
+    cube = NDCube(data, wcs, unit=info["unit"], meta=meta, **extras)
+    for table in info["extra_coords"]:
+        axes = table["axes"][0] if len(table["axes"]) == 1 else tuple(table["axes"])
+        options = {"mesh": True} if table["mesh"] else {}
+        cube.extra_coords.add(table["names"], axes, table["table"], table["types"], **options)
+    for name, physical_type, value in info["global_coords"]:
+        cube.global_coords.add(name, physical_type, value)
+    return cube

@@ -1,0 +1,81 @@
+"""Many equally likely fills."""
+
+import numbers
+from functools import partial
+from typing import Any
+
+from ._methods import Fill, Kriging, Method, Problem, fill_regions, resolve
+from ._pipeline.assemble import assemble
+from ._pipeline.plan import make_plan
+from ._pipeline.run import run
+
+
+def ensemble(
+    data: Any,
+    members: int,
+    *,
+    method: Any = "kriging",
+    mask: Any = None,
+    magnetogram: Any = None,
+    threshold: Any = None,
+    outliers: Any = None,
+    domain: Any = None,
+    periodic: bool | tuple[bool, bool] = False,
+    guide: Any = None,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> list[Any]:
+    """
+    Return equally likely fills that all agree with the measurements.
+
+    A best estimate is smoother than the truth. These fills have the field's own power spectrum, so the scatter of
+    anything computed from them, such as the divergence, is an error bar for it. Frames are independent in time.
+
+    Parameters
+    ----------
+    data
+        As for `inpaint`.
+    members : int
+        The number of fills, up to 100,000. Their mean nears the kriging estimate.
+    method : "kriging" or `Kriging`
+        No other method has a model to draw from.
+    mask, magnetogram, threshold, outliers, domain, periodic, guide, rng, progress
+        As for `inpaint`.
+
+    Returns
+    -------
+    list
+        Each member is of the same kind as ``data``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> scene = vf.sample.scene((64, 64))
+    >>> flows = vf.ensemble(scene.flow, 8, magnetogram=scene.magnetogram, rng=1)
+    >>> np.std([flow.divergence().data for flow in flows], axis=0).shape
+    (64, 64)
+    """
+    if isinstance(members, bool) or not isinstance(members, numbers.Integral) or not 1 <= members <= 100_000:
+        raise ValueError(f"Got members={members!r}; give a whole number from 1 to 100,000.")
+    settings = resolve(method)
+    if not isinstance(settings, Kriging):
+        raise ValueError(f"Got method={method!r}, which cannot draw an ensemble; pass method='kriging'.")
+    plan = make_plan(
+        data,
+        mask=mask,
+        magnetogram=magnetogram,
+        threshold=threshold,
+        outliers=outliers,
+        domain=domain,
+        periodic=periodic,
+        guide=guide,
+        rng=rng,
+    )
+    outcomes = run(plan, settings, partial(_draw, int(members)), progress)
+    return [assemble(plan, outcomes, settings, member)[0] for member in range(members)]
+
+
+def _draw(members: int, method: Method, problem: Problem) -> Fill:
+    assert isinstance(method, Kriging)
+    return fill_regions(partial(method._draw, members=members), problem, members * len(problem.values), False)

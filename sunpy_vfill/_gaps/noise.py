@@ -1,0 +1,47 @@
+"""The noise of a magnetogram."""
+
+import numpy as np
+
+CORE = 2.0  # the half-width of the fitted range, in standard deviations
+BINS = 20  # on each side
+
+
+def core_width(field: np.ndarray) -> float:
+    """Return the standard deviation of a Gaussian fitted to the core of the histogram of the finite values."""
+    values = field[np.isfinite(field)]
+    values = np.sort(values[:: len(values) // 2**21 + 1])
+    signal = values[values != 0]
+    if len(signal) >= 30:
+        # The narrowest interval with a fifth of the values finds the core even where most of the field is strong.
+        fifth = len(signal) // 5
+        start = np.argmin(signal[fifth:] - signal[:-fifth])
+        centre = signal[start + fifth // 2]
+        steps = np.diff(np.unique(values))
+        quantum = np.median(steps[np.argsort(np.abs(np.unique(values)[1:] - centre))[:9]]) if len(steps) else 0.0
+        width = max((signal[start + fifth] - signal[start]) / 0.5067, quantum)
+        for _ in range(6):
+            centre, width = _fit(values, centre, width, quantum) if width > 0 else (centre, 0.0)
+        if 0 < width < np.ptp(values) and abs(centre) < CORE * width:
+            return width
+    raise ValueError(
+        "The magnetogram's histogram has no noise core about zero to fit; give the threshold, such as 50 * u.G."
+    )
+
+
+def _fit(values: np.ndarray, centre: float, width: float, quantum: float) -> tuple[float, float]:
+    from scipy.optimize import least_squares
+
+    # Bins hold equally many of the levels that stored values are rounded to, or the histogram would be a comb.
+    step = max(round(CORE * width / BINS / quantum), 1) * quantum
+    count = max(int(np.ceil(CORE * width / step)), 3)
+    level = values[min(int(np.searchsorted(values, centre)), len(values) - 1)]
+    edges = level - quantum / 2 + step * np.arange(-count, count + 2)
+    counts, middles = np.diff(np.searchsorted(values, edges)), (edges[1:] + edges[:-1]) / 2
+    used = (edges[:-1] > 0) | (edges[1:] <= 0)  # exact zeros may be padding
+    counts, offsets = counts[used] / max(counts[used].max(), 1), (middles[used] - centre) / width
+    best = least_squares(
+        lambda p: p[0] * np.exp(-(((offsets - p[1]) / p[2]) ** 2) / 2) - counts,
+        [1, 0, 1],
+        bounds=([0, -CORE, 0.2], [np.inf, CORE, 3]),
+    ).x
+    return centre + best[1] * width, best[2] * width

@@ -1,0 +1,69 @@
+"""Vectors to discard."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._methods import Periodic
+from .._units import limit_in, missing_unit
+
+# The normalised median test of Westerweel & Scarano (2005)
+RADIUS = 2
+LIMIT = 2.0
+NOISE = 0.1  # their 0.1 px, here in robust standard deviations, as the unit of the data is free
+FEWEST = 3  # neighbours; a vector with fewer cannot be judged
+
+
+def check_rule(rule: Any, units: Sequence[u.UnitBase | None]) -> None:
+    """Refuse an ``outliers`` argument that cannot be applied to components with these units."""
+    remedy = f"Got outliers={rule!r}; give a Quantity, a positive number of standard deviations, 'median' or None."
+    if isinstance(rule, u.Quantity):
+        for unit in units:
+            if unit is None:
+                raise missing_unit(f"outliers={rule} is a Quantity, but the data", "km/s")
+            if not limit_in("outliers", rule, unit, f"0.28 * u.Unit('{unit}')"):
+                raise ValueError(remedy)
+    elif isinstance(rule, bool) or not isinstance(rule, numbers.Real | str | None):
+        raise TypeError(remedy)
+    elif rule is not None and not (rule == "median" if isinstance(rule, str) else 0 < float(rule) < np.inf):
+        raise ValueError(remedy)
+
+
+def find_outliers(
+    rule: Any, image: np.ndarray, unit: u.UnitBase | None, measured: np.ndarray, periodic: Periodic
+) -> np.ndarray:
+    """Return, for each measured pixel of one component, whether to discard it."""
+    values = image[measured].astype(float)
+    if isinstance(rule, u.Quantity):
+        return np.abs(values) > image.dtype.type(rule.to_value(unit))
+    distances = np.abs(values - np.median(values))
+    # The mean distance stands in where over half the values are equal. Both are scaled to a normal law's deviation.
+    deviation = 1.4826 * np.median(distances) or 1.2533 * distances.mean()
+    if isinstance(rule, str):
+        return _median_test(image, measured, periodic, NOISE * deviation)
+    return distances > rule * deviation
+
+
+def _median_test(image: np.ndarray, measured: np.ndarray, periodic: Periodic, noise: float) -> np.ndarray:
+    padded = np.where(measured, image, np.nan)
+    for axis, wrap in enumerate(periodic):
+        margins = [(RADIUS, RADIUS) if other == axis else (0, 0) for other in (0, 1)]
+        padded = np.pad(padded, margins, "wrap") if wrap else np.pad(padded, margins, constant_values=np.nan)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (2 * RADIUS + 1,) * 2)
+    verdicts = []
+    for pixels in np.array_split(np.argwhere(measured), np.count_nonzero(measured) // 2**16 + 1):
+        around = windows[*pixels.T].reshape(len(pixels), -1).astype(float)
+        own, around = around[:, around.shape[1] // 2], np.delete(around, around.shape[1] // 2, axis=1)
+        count = np.isfinite(around).sum(axis=1)
+        median = _median(around, count)
+        scatter = _median(np.abs(around - median[:, None]), count)
+        verdicts.append((count >= FEWEST) & (np.abs(own - median) > LIMIT * (scatter + noise)))
+    return np.concatenate(verdicts)
+
+
+def _median(rows: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Return the median of each row's ``count`` finite values, many times faster than ``nanmedian``."""
+    return np.take_along_axis(np.sort(rows), np.stack([(count - 1) // 2, count // 2], axis=1), axis=1).mean(axis=1)

@@ -1,0 +1,105 @@
+"""The pipeline: unwrap the container, find the gaps, fill arrays, wrap again."""
+
+from typing import Any
+
+from ._methods import fill, resolve
+from ._pipeline.assemble import assemble
+from ._pipeline.plan import make_plan
+from ._pipeline.run import run
+from ._validation.choice import choose
+
+
+def inpaint(
+    data: Any,
+    *,
+    method: Any = "mmc",
+    mask: Any = None,
+    magnetogram: Any = None,
+    threshold: Any = None,
+    outliers: Any = None,
+    domain: Any = None,
+    periodic: bool | tuple[bool, bool] = False,
+    guide: Any = None,
+    rng: Any = None,
+    progress: bool | None = None,
+    return_report: bool = False,
+) -> Any:
+    """
+    Fill the gaps in a flow map.
+
+    Maps, cubes, their sequences and collections, and `FlowField` have this function as their method ``inpaint``.
+    Measured pixels come back bit for bit, and the input is never changed.
+
+    Parameters
+    ----------
+    data : Map, MapSequence, NDCube, NDCubeSequence, NDCollection, FlowField, array, Quantity, or tuple ``(vx, vy)``
+        NaN, inf, masked values and FITS blanks are gaps. An array's last two axes are (y, x), and the others count
+        frames. A cube's image axes are found from its WCS. A pair shares its gaps. Dask arrays stay lazy.
+    method : str or settings
+        ``"mmc"``, ``"smc"``, ``"harmonic"``, ``"dctpls"`` or ``"kriging"``, or an `MMC`, `SMC`, `Harmonic`, `DCTPLS`
+        or `Kriging`. ``"auto"`` takes the winner of `validate`.
+    mask : array of bool, optional
+        More gaps: True means fill. It has the shape of the data, or of one frame.
+    magnetogram : Map, cube, sequence, Quantity or list, optional
+        Pixels where its absolute value is below ``threshold``, or missing, are gaps. On another grid or at another
+        time it is reprojected, with solar rotation. A list given for one frame is averaged. A series is matched to the
+        frames by time.
+    threshold : `~astropy.units.Quantity`, optional
+        A magnetic field strength. By default twice `estimate_noise`.
+    outliers : `~astropy.units.Quantity`, float or "median", optional
+        Vectors to discard and fill: those with a component beyond this limit, or beyond this many robust standard
+        deviations from the median, or those that fail the normalised median test.
+    domain : array of bool or "all", optional
+        True where the field exists. Other pixels are neither read nor changed. By default the solar disc for
+        helioprojective data, and otherwise everything.
+    periodic : bool or (bool, bool)
+        Whether the edges wrap, along y and x.
+    guide : Map, cube, sequence, array or list, optional
+        Complete images of the same scene, such as a Dopplergram, for kriging. Each item of a list is another guide.
+        They are co-aligned and matched as magnetograms are.
+    rng : int or `numpy.random.Generator`, optional
+        The same seed gives the same bits with any number of threads. The seed in use is recorded.
+    progress : bool, optional
+        Whether to show a bar. By default it shows for long work in a terminal or notebook.
+    return_report : bool
+        Whether to return a `Report` too.
+
+    Returns
+    -------
+    filled
+        Of the same kind as ``data``, with its coordinates, unit and metadata. Integers become float64.
+    report : `Report`
+        Only with ``return_report``.
+
+    Warns
+    -----
+    VfillWarning
+        If gaps stay unfilled, a solver has not converged, or the magnetogram does not cover the data.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import sunpy_vfill as vf
+    >>> scene = vf.sample.scene()
+    >>> filled = scene.flow.vx.inpaint(magnetogram=scene.magnetogram, threshold=30 * u.G, rng=1)
+    >>> filled.unit, filled.meta["vf_meth"]
+    (Unit("km / s"), 'mmc')
+    """
+    auto = isinstance(method, str) and method.lower() == "auto"
+    settings = None if auto else resolve(method)
+    if guide is not None and settings and not settings._takes_guide:
+        raise ValueError(f"Got a guide with method={settings._name!r}, which cannot use one; pass method='kriging'.")
+    plan = make_plan(
+        data,
+        mask=mask,
+        magnetogram=magnetogram,
+        threshold=threshold,
+        outliers=outliers,
+        domain=domain,
+        periodic=periodic,
+        guide=guide,
+        rng=rng,
+    )
+    chosen = settings or choose(plan, progress)
+    filled, report = assemble(plan, run(plan, chosen, fill, progress), chosen)
+    return (filled, report) if return_report else filled

@@ -1,0 +1,55 @@
+"""Units and quantities as headers and people spell them."""
+
+import re
+import unicodedata
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from ._notices import quiet
+
+SPEED = u.km / u.s
+
+# Whole words that mean the same in any case. "Mm" and "mm", or "MT" and "mT", do not, and are left to astropy.
+_WORDS = {"gauss": "G", "tesla": "T", "maxwell": "Mx", "mx": "Mx", "km": "km", "cm": "cm", "m": "m", "s": "s"}
+_WORDS |= {"sec": "s", "second": "s", "meter": "m", "metre": "m", "kilogauss": "kG", "millitesla": "mT"}
+
+
+def parse_unit(text: str) -> u.UnitBase | None:
+    """Read a unit, or return None."""
+    text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-").strip().strip("[]")
+    text = re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
+    try:
+        with quiet():
+            return u.Unit(text) if text else None
+    except ValueError:
+        return None
+
+
+def parse_quantity(text: str) -> u.Quantity:
+    """Read a number and its unit, such as ``15G`` or ``0.28 km/s``."""
+    match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d].*)", text, re.DOTALL)
+    unit = parse_unit(match[2]) if match else None
+    if match is None or unit is None:
+        raise ValueError(f"{text!r} is not a number with a unit; write it like 15G, 1.5mT or 0.28km/s.")
+    return float(match[1]) * unit
+
+
+def limit_in(name: str, value: Any, unit: u.UnitBase, example: str) -> float:
+    """Return an argument that must be one Quantity, not negative, as a number in ``unit``."""
+    if not isinstance(value, u.Quantity):
+        raise TypeError(f"Got {name}={value!r}; give a Quantity, such as {example}.")
+    if not value.unit.is_equivalent(unit):
+        raise ValueError(f"Got {name}={value}, which does not convert to {unit}; give one such as {example}.")
+    if not value.isscalar or not 0 <= value.value < np.inf:
+        raise ValueError(f"Got {name}={value}; give one finite value that is not negative, such as {example}.")
+    return float(value.to_value(unit))
+
+
+def missing_unit(name: str, example: str) -> ValueError:
+    """Return the error for data whose unit is needed and unknown."""
+    return ValueError(
+        f"{name} has no unit that can be read. Set one: meta['bunit'] = '{example}' on a Map or BUNIT in its file, "
+        "unit= on an NDCube, or multiply an array by a unit."
+    )

@@ -1,0 +1,78 @@
+"""A fill against the known truth."""
+
+from typing import Any
+
+import numpy as np
+
+from .._containers import plane, unwrap
+from .._grids import same_numbers
+from .._pipeline.plan import spread
+from .scores import correlation, ratio
+
+
+def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
+    """
+    Score a fill against the truth.
+
+    Parameters
+    ----------
+    truth, filled
+        Anything that `inpaint` takes, on one grid. Pixels where the truth is missing are left out.
+    gaps : array of bool
+        True where the fill replaced the truth.
+
+    Returns
+    -------
+    dict
+        * ``correlation_x`` and ``correlation_y``, or for one image ``correlation``: Pearson's coefficient over the
+          whole field, measured pixels included, as in Rempel et al. (2022).
+        * ``correlation_divergence``: the same for a pair's divergence, by centred differences on square pixels.
+        * ``rms``: the RMS error in the gaps, of both components together, in the unit of the truth.
+        * ``error``: that, over the RMS error of filling with each component's mean.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> truth, gaps = np.array([[0.0, 1.0, 5.0]]), np.array([[False, True, False]])
+    >>> vf.compare(truth, np.array([[0.0, 1.5, 5.0]]), gaps)
+    {'correlation': 0.994333, 'rms': 0.5, 'error': 0.5}
+    """
+    bundles = unwrap(truth), unwrap(filled)
+    shapes = [[block.data.shape for part in bundle.parts for block in part] for bundle in bundles]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"truth has shapes {shapes[0]} and filled {shapes[1]}; give both on one grid.")
+    first, other = (bundle.parts[0][0] for bundle in bundles)
+    if first.grid and other.grid and not same_numbers(first.grid, other.grid):
+        raise ValueError("truth and filled have different world coordinates; give both on one grid.")
+    if gaps is None:
+        raise TypeError("Got gaps=None; give booleans that are True where a pixel was filled.")
+    unit = first.unit
+
+    def stacked(frames: list[Any]) -> np.ndarray:
+        """Return (components, frames, y, x) in one unit."""
+        images = [[part.image(unit) for part in frame] for frame in frames]
+        return np.stack(images, axis=1)
+
+    true, guess = (stacked(bundle.frames()) for bundle in bundles)
+    known = np.isfinite(true).all(axis=0)
+    where = known & [plane(image) for image in spread("gaps", gaps, [part[0] for part in bundles[0].parts])]
+    if not where.any():
+        raise ValueError("gaps has no True pixel where the truth is known; pass the mask that was filled.")
+    if missing := np.count_nonzero(~np.isfinite(guess).all(axis=0) & known):
+        raise ValueError(f"filled still has {missing} gaps where the truth is known; fill them, or mask the truth.")
+    names = ["correlation"] if len(true) == 1 else ["correlation_x", "correlation_y"]
+    scores: dict[str, Any] = {name: correlation(a[known], b[known]) for name, a, b in zip(names, true, guess)}
+    if len(true) == 2:
+        a, b = _divergence(true), _divergence(guess)
+        scores["correlation_divergence"] = (
+            correlation(a[np.isfinite(a)], b[np.isfinite(a)]) if np.isfinite(a).any() else np.nan
+        )
+    rms = float(np.sqrt(np.mean((guess - true)[:, where] ** 2)))
+    baseline = np.sqrt(np.mean((true[:, where] - true[:, known].mean(axis=1, keepdims=True)) ** 2))
+    return scores | {"rms": rms if unit is None else rms * unit, "error": ratio(rms, baseline)}
+
+
+def _divergence(flow: np.ndarray) -> np.ndarray:
+    slopes = [np.gradient(part, axis=axis) if part.shape[axis] > 1 else 0 * part for part, axis in zip(flow, (-1, -2))]
+    return slopes[0] + slopes[1]

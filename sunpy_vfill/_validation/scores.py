@@ -1,0 +1,49 @@
+"""Measures of a fill against the truth."""
+
+from typing import Any
+
+import numpy as np
+
+from .holdout import DEPTH_EDGES, Trials, depth_class
+
+FEWEST = 10  # hidden pixels that a class of depth needs to stand on its own
+
+
+def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray | None = None) -> float:
+    """Return Pearson's coefficient, or NaN if either side is constant."""
+    first, second = (side - np.average(side, weights=weights) for side in (first, second))
+    product, *squares = (np.average(a * b, weights=weights) for a, b in ((first, second), (first,) * 2, (second,) * 2))
+    return ratio(product, np.sqrt(squares[0] * squares[1]))
+
+
+def ratio(top: Any, bottom: Any) -> float:
+    """Divide, with NaN where that means nothing."""
+    return float(top / bottom) if bottom > 0 else np.nan
+
+
+def real_weights(trials: Trials) -> np.ndarray:
+    """Return weights that give the hidden pixels the real gaps' mix of depths. Untested depths go to the nearest."""
+    classes = depth_class(trials.depths)
+    counts = np.bincount(classes, minlength=len(DEPTH_EDGES) + 1)
+    tested = np.flatnonzero(counts >= min(FEWEST, counts.max()))
+    nearest = tested[np.abs(np.arange(len(counts))[:, None] - tested).argmin(axis=1)]
+    real = np.bincount(nearest[depth_class(trials.gap_depths)], minlength=len(counts))
+    return real[nearest[classes]] / np.bincount(nearest[classes])[nearest[classes]] + np.finfo(float).tiny
+
+
+def score(trials: Trials, method: int, weights: np.ndarray) -> dict[str, float]:
+    """Return one method's scores over the hidden pixels, with these weights."""
+    truth, guess, error = trials.truth, trials.guesses[method], trials.errors[method]
+
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values.mean(axis=0), weights=weights))
+
+    rms = np.sqrt(mean((guess - truth) ** 2))
+    relative = ratio(rms, np.sqrt(mean(truth**2)))
+    return {
+        "error": relative,
+        "rms": rms,
+        "correlation": float(np.mean([correlation(*pair, weights) for pair in zip(truth, guess)])),
+        "skill": 1 - relative**2,
+        "coverage": mean(np.abs(guess - truth) <= 1.96 * error) if np.isfinite(error).any() else np.nan,
+    }
