@@ -1,0 +1,41 @@
+"""Fill the gaps in solar surface flow maps. Importing this gives Maps and cubes their method ``inpaint``."""
+
+from . import sample
+from ._containers import attach as _attach
+from ._ensemble import ensemble
+from ._flow.field import FlowField
+from ._flow.files import read_bifrost, read_flow
+from ._flow.track import track
+from ._gaps.weak_field import estimate_noise, weak_field_mask
+from ._inpaint import inpaint
+from ._methods import DCTPLS, MMC, SMC, Harmonic, Kriging, Origin
+from ._notices import VfillWarning
+from ._report import Report
+from ._validation.compare import compare
+from ._validation.validate import validate
+from ._version import version as __version__
+
+__all__ = [
+    "DCTPLS",
+    "MMC",
+    "SMC",
+    "FlowField",
+    "Harmonic",
+    "Kriging",
+    "Origin",
+    "Report",
+    "VfillWarning",
+    "__version__",
+    "compare",
+    "ensemble",
+    "estimate_noise",
+    "inpaint",
+    "read_bifrost",
+    "read_flow",
+    "sample",
+    "track",
+    "validate",
+    "weak_field_mask",
+]
+
+_attach(inpaint)

@@ -1,0 +1,1 @@
+"""Flows: their geometry, derivatives and tracking."""

@@ -1,0 +1,41 @@
+"""Files: a module for each format."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from .._report import Report
+from . import asdf, fits, flct, idl, npz
+from .base import Arrays, Refusal, atomically, first_bytes, reading, unzipped
+from .record import Pair
+
+__all__ = ["WRITERS", "Arrays", "read_file", "suffix_of", "write_flow"]
+
+READERS = {b"SIMPLE": fits.read, b"#ASDF": asdf.read, flct.MAGIC: flct.read, b"SR\0": idl.read, b"PK": npz.read}
+WRITERS = {".fits": fits.write, ".fit": fits.write, ".fts": fits.write, ".asdf": asdf.write, ".dat": flct.write}
+WRITERS |= {f"{suffix}.gz": fits.write_gzipped for suffix in (".fits", ".fit", ".fts")}
+
+
+def read_file(path: str | os.PathLike[str]) -> Any:
+    """Return `Arrays`, or the components and the report."""
+    with reading(path) as file:
+        start = first_bytes(file)
+        for magic, read in READERS.items():
+            if start.startswith(magic):
+                with unzipped(file) as plain:
+                    return read(plain)
+        raise Refusal("it is not a FITS, ASDF, FLCT .dat, IDL .sav or .npz file" if start else "it is empty")
+
+
+def suffix_of(path: Path) -> str:
+    """Return a file's suffix in lower case, with the one before it if it is gzipped."""
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+
+
+def write_flow(path: str | os.PathLike[str], pair: Pair, report: Report | None, overwrite: bool) -> None:
+    """Write the format that the suffix names."""
+    file = Path(path).expanduser()
+    if suffix_of(file) not in WRITERS:
+        raise ValueError(f"Cannot tell the format of {path}; end its name in .fits, .fits.gz, .asdf or .dat.")
+    with atomically(file, overwrite) as draft:
+        WRITERS[suffix_of(file)](draft, pair, report)

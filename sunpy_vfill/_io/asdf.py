@@ -1,0 +1,56 @@
+"""ASDF: the record as plain arrays and text, so that it needs no extension whose versions could come and go."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from .._containers import is_lazy
+from .._notices import require
+from .._report import Report
+from . import record
+from .base import NotAFlow, Refusal, check_size
+
+KEY = "sunpy_vfill"
+BLOCK = struct.Struct(">4sH8xQ")  # magic, length of the rest of the header, flags and compression, allocated bytes
+
+
+def read(path: Path) -> tuple[record.Pair, Report | None]:
+    """Read this package's file."""
+    asdf = require("asdf", "asdf")
+    _check_blocks(path)
+    with path.open("rb") as file, asdf.open(file, memmap=False, lazy_tree=True, validate_checksums=True) as opened:
+        if KEY not in opened.tree:
+            raise NotAFlow("it is an ASDF file, but not a flow that sunpy_vfill saved")
+        tree = opened.tree[KEY]
+        arrays = {name: np.asarray(array) for name, array in tree.get("arrays", {}).items()}
+        return record.join(tree["format_version"], tree.get("description"), arrays)
+
+
+def write(path: Path, pair: record.Pair, report: Report | None) -> None:
+    """Write the record, all of which is in memory meanwhile."""
+    asdf = require("asdf", "asdf")
+    (info, arrays), kept = record.split(pair, report), record.promises(report)
+    if any(map(is_lazy, arrays.values())):
+        import dask
+
+        values = dask.compute(*arrays.values(), *kept, traverse=False)
+        arrays, kept = dict(zip(arrays, values)), values[len(arrays) :]
+    tree = {"format_version": record.VERSION, "description": record.to_text(info, report, kept)}
+    # Copies, because ASDF would store the whole base of a view.
+    asdf.AsdfFile(
+        {KEY: tree | {"arrays": {name: np.array(item, order="C") for name, item in arrays.items()}}}
+    ).write_to(path)
+
+
+def _check_blocks(path: Path) -> None:
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if not any(line.rstrip() == b"..." for line in file):
+            raise Refusal("it is truncated: its YAML tree has no end")
+        start = file.tell()
+        while len(header := file.read(BLOCK.size)) == BLOCK.size and header.startswith(b"\xd3BLK"):
+            _, length, allocated = BLOCK.unpack(header)
+            start += 6 + length + allocated
+            check_size(start, size)
+            file.seek(start)

@@ -1,0 +1,142 @@
+"""Synthetic data."""
+
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+from sunpy.map import GenericMap, MapSequence
+
+from ._containers.maps import new_map
+from ._flow.build import components
+from ._flow.field import FlowField
+from ._grids import Grid, from_seconds
+from ._units import SPEED
+
+CELL = 22  # pixels
+PIXEL_KM = 364.4
+CADENCE = 720  # seconds
+NOISE = 10  # gauss
+START = 1577880037.0  # noon on 2020-01-01
+CARDS = {"origin": "synthetic", "telescop": "synthetic", "comment": "Synthetic data made by sunpy_vfill.sample"}
+
+
+class Scene(NamedTuple):
+    """
+    Synthetic Maps of one patch of the Sun, from `scene`.
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> flow, magnetogram, dopplergram = vf.sample.scene()
+    """
+
+    #: The complete horizontal flow, in km/s.
+    flow: FlowField
+    #: The vertical field in gauss, strong in the lanes between cells, with 10 G of noise.
+    magnetogram: GenericMap
+    #: The upward velocity in km/s, with noise.
+    dopplergram: GenericMap
+
+
+def scene(shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> Scene:
+    """
+    Return a synthetic granulation-like flow, with a magnetogram and a Dopplergram.
+
+    Cells about 22 pixels wide flow out from their centres and meet in lanes, with some swirl. The grid is that of an
+    HMI SHARP at disc centre.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        Pixels along y and x.
+    rng : int or `numpy.random.Generator`
+        The seed.
+
+    Returns
+    -------
+    Scene
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> vf.sample.scene().magnetogram.meta["origin"]
+    'synthetic'
+    """
+    rng, grid = np.random.default_rng(rng), _grid(shape, 0)
+    flow, field, rise = _fields(shape, rng)
+    return Scene(
+        FlowField(*components(flow, grid, SPEED, CARDS)),
+        _magnetogram(field, 0, rng),
+        new_map(rise + rng.normal(0, 0.05 * rise.std(), shape), grid, SPEED, CARDS | {"btype": "dopplergram"}),
+    )
+
+
+def magnetograms(count: int = 3, shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> MapSequence:
+    """
+    Return synthetic magnetograms 720 s apart, whose field is carried by the flow of `scene`.
+
+    Parameters
+    ----------
+    count : int
+        The number of magnetograms. Each has its own noise.
+    shape, rng
+        As for `scene`. The same values give the same flow.
+
+    Returns
+    -------
+    `~sunpy.map.MapSequence`
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> len(vf.sample.magnetograms(2, (32, 32)))
+    2
+    """
+    rng = np.random.default_rng(rng)
+    flow, field, _ = _fields(shape, rng)
+    source, images = np.indices(shape, float), []
+    for index in range(count):
+        images.append(_magnetogram(ndimage.map_coordinates(field, source, mode="grid-wrap"), index, rng))
+        for _ in range(4):  # follow each pixel back to where it was at the start
+            velocity = [ndimage.map_coordinates(part, source, order=1, mode="grid-wrap") for part in flow[::-1]]
+            source -= np.array(velocity) * CADENCE / 4 / PIXEL_KM
+    return MapSequence(images)
+
+
+def _fields(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a periodic flow, vertical field and vertical velocity."""
+    if len(shape) != 2 or min(shape) < 4:
+        raise ValueError(f"Got shape={shape!r}; give (y, x), with at least 4 pixels along each.")
+
+    def smooth(width: float) -> np.ndarray:
+        image = ndimage.gaussian_filter(rng.normal(size=shape), min(width, min(shape) / 4), mode="wrap")
+        return (image - image.mean()) / image.std()
+
+    def gradient(image: np.ndarray) -> np.ndarray:
+        return np.array([np.roll(image, -1, axis) - np.roll(image, 1, axis) for axis in (1, 0)]) / 2
+
+    centres = rng.random((max(shape[0] * shape[1] // CELL**2, 2), 2)) * shape
+    distance = cKDTree(centres, boxsize=shape).query(np.moveaxis(np.indices(shape), 0, -1))[0]
+    outflow, swirl = gradient(ndimage.gaussian_filter(distance**1.5, 2, mode="wrap")), gradient(smooth(4))
+    flow = 0.25 * outflow / outflow.std() + 0.08 * np.array([-swirl[1], swirl[0]]) / swirl.std()
+    rise = gradient(flow[0])[0] + gradient(flow[1])[1]
+    rise /= rise.std()
+    strength = 9 * np.exp(np.minimum(-0.9 * rise + 1.1 * smooth(0.9) + 0.7 * smooth(14), 4.8))
+    return flow, strength * np.tanh(4 * smooth(18)), 0.3 * rise
+
+
+def _magnetogram(field: np.ndarray, index: int, rng: np.random.Generator) -> GenericMap:
+    noisy = field + rng.normal(0, NOISE, field.shape)
+    image = new_map(noisy, _grid(field.shape, index), u.G, CARDS | {"btype": "magnetogram"})
+    image.plot_settings["cmap"] = "gray"
+    return image
+
+
+def _grid(shape: tuple[int, ...], index: int) -> Grid:
+    header = {"CTYPE1": "CRLN-CEA", "CTYPE2": "CRLT-CEA", "CRVAL1": 71.0, "CRVAL2": 0.0, "RSUN_REF": 696e6}
+    for axis, size in enumerate(shape[::-1], 1):
+        header |= {f"CUNIT{axis}": "deg", f"CDELT{axis}": 0.03, f"CRPIX{axis}": (size + 1) / 2}
+    header |= {"DATE-OBS": from_seconds(START + index * CADENCE).isot, "DSUN_OBS": 1.471e11}
+    return Grid(header | {"HGLN_OBS": 0.0, "HGLT_OBS": -3.0}, shape)
