@@ -1,0 +1,46 @@
+"""``sunpy-vfill demo``."""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from .._synthetic import scene
+from .._validation.compare import compare
+from . import figure
+
+NAME = "sunpy_vfill_demo"
+
+
+def run(options: Namespace) -> int:
+    """Fill a synthetic flow under its own magnetogram's mask."""
+    truth, magnetogram, _ = scene()
+    print("Filling a synthetic flow where a synthetic magnetogram is weak. A first run compiles for some seconds.")
+    filled, report = truth.inpaint(magnetogram=magnetogram, rng=1, return_report=True)
+    scores = compare(truth, filled, report.filled)
+    print(report)
+    print(
+        f"Correlation with the truth: vx {scores['correlation_x']:.3f}, vy {scores['correlation_y']:.3f}, "
+        f"divergence {scores['correlation_divergence']:.3f}"
+    )
+    print(
+        f"RMS error in the gaps: {scores['rms']:.3f}, which is {scores['error']:.2f} of that of filling with the mean"
+    )
+
+    picture, panels = figure.new_figure(truth, 3)
+    images = {
+        "Synthetic truth": truth.vx.data,
+        "Gaps": np.where(report.filled, np.nan, truth.vx.data),
+        "MMC fill": filled.vx.data,
+    }
+    for axes, (title, image) in zip(panels, images.items()):
+        shown = axes.imshow(image, **truth.vx.plot_settings)
+        axes.set(title=title, facecolor="0.4", xlabel="Carrington longitude", ylabel="Latitude")
+    picture.colorbar(shown, ax=panels, label="$v_x$ [km/s]", shrink=0.8)
+    names = (NAME if number == 1 else f"{NAME}_{number}" for number in itertools.count(1))
+    name = next(name for name in names if not any(Path(name + suffix).exists() for suffix in (".fits", ".png")))
+    filled.save(f"{name}.fits")
+    figure.save(picture, Path(f"{name}.png"), overwrite=False)
+    print(f"Wrote {name}.fits and {name}.png")
+    return 0

@@ -1,0 +1,156 @@
+"""The commands' arguments."""
+
+import argparse
+import ast
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._methods import METHODS
+from .._units import parse_quantity
+from .._validation.choice import CANDIDATES
+from .._version import version
+from .figure import PANELS
+
+EXAMPLES = {
+    "demo": "sunpy-vfill demo",
+    "fill": """\
+sunpy-vfill fill flow.fits -o filled.fits --outliers 4 --plot
+  sunpy-vfill fill vx.fits --magnetogram b.fits --threshold 15G --set walks=400 --seed 1
+  sunpy-vfill fill flct.dat --reference b.fits --unit km/s --outliers 0.28km/s --method kriging
+  sunpy-vfill fill flows/ -o filled/ --magnetogram magnetograms/ --scheduler tcp://127.0.0.1:8786""",
+    "track": """\
+sunpy-vfill track b0.fits b1.fits -o flow.fits --threshold 50G
+  sunpy-vfill track magnetograms/ -o flows/ --average 5 --step 4 --threshold 1.5mT""",
+    "validate": "sunpy-vfill validate flow.fits --outliers 4 --methods kriging mmc",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"sunpy-vfill: error: {message} (see {self.prog} --help)\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
+    parser = _Parser(prog="sunpy-vfill", description="Measure and fill flows on the surface of the Sun.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        layout = argparse.RawDescriptionHelpFormatter
+        epilog = f"examples:\n  {EXAMPLES[name]}"
+        return commands.add_parser(
+            name,
+            help=text,
+            description=f"{text[0].upper()}{text[1:]}.",
+            epilog=epilog,
+            formatter_class=layout,
+            allow_abbrev=False,
+        )
+
+    command("demo", "fill a synthetic flow, print its scores, and write a FITS file and a PNG here")
+
+    fill = command("fill", "fill the gaps in flows, or in single velocity maps")
+    add = fill.add_argument
+    add("inputs", nargs="+", type=_path, metavar="FILE", help="FITS, ASDF, FLCT .dat, .sav or .npz files, or folders")
+    add("--method", type=str.lower, choices=[*METHODS, "auto"], default="mmc", help="default: mmc")
+    add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of the method")
+    _add_gaps(fill)
+    _add_output(fill, "NAME_filled.fits for one file, the folder filled/ for more")
+
+    track = command("track", "measure flows between images with FLCT")
+    add = track.add_argument
+    add("inputs", nargs="+", type=_path, metavar="FILE", help="FITS magnetograms or continuum images, or folders")
+    add("--sigma", type=float, default=4, help="width of the window in pixels (default: 4)")
+    add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
+    add("--average", type=int, default=1, metavar="N", help="length of a running mean over the images (default: 1)")
+    add("--step", type=int, default=1, metavar="N", help="track between every Nth mean (default: 1)")
+    add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
+    _add_output(track, "flow.fits; a folder gets a file for each flow")
+
+    validate = command("validate", "estimate each method's error on hidden measured pixels")
+    add = validate.add_argument
+    add("input", type=_path, metavar="FILE", help="a flow, or a single velocity map")
+    add("--methods", nargs="+", default=CANDIDATES, metavar="NAME", help=f"default: {' '.join(CANDIDATES)}")
+    add("--rounds", type=int, metavar="N", help="how often to hide pixels (default: 3 to 12)")
+    _add_gaps(validate)
+    return parser
+
+
+def _add_gaps(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("gaps and data").add_argument
+    files: dict[str, Any] = {"nargs": "+", "type": _path, "metavar": "FILE"}
+    add("--magnetogram", **files, help="weak field is a gap; files for one frame are averaged, else matched by time")
+    add("--threshold", type=_typed(parse_quantity), help="such as 15G, '15 gauss' or 1.5mT (default: twice the noise)")
+    add("--outliers", type=_typed(_outliers), help="a limit such as 0.28km/s, standard deviations such as 4, or median")
+    add("--guide", **files, action="append", help="a Dopplergram or continuum image, or a series, for kriging")
+    add(
+        "--periodic",
+        nargs="?",
+        const="xy",
+        default="",
+        choices=["x", "y", "xy"],
+        help="edges that wrap (default: none)",
+    )
+    add("--domain", choices=["all"], help="fill off the limb too")
+    add("--reference", type=_path, metavar="FILE", help="the tracked image, for files without coordinates")
+    add("--unit", help="such as km/s, for files without one")
+    add("--seed", type=int, help="repeat a run (default: a new seed, which is recorded)")
+    add("--quiet", "-q", action="store_true", help="show no progress bar")
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", type=_path, help=f"a .fits, .asdf or .dat file, or a folder (default: {default})")
+    add("--format", choices=["fits", "fits.gz", "asdf", "dat"], default="fits", help="of the files in a folder")
+    add("--overwrite", action="store_true", help="replace outputs; without it, a run into a folder resumes")
+    add(
+        "--plot",
+        nargs="?",
+        const=True,
+        type=_path,
+        metavar="FILE",
+        help="draw the first frame (default: beside the output)",
+    )
+    add("--panels", nargs="+", choices=PANELS, help="what to draw (default: all that apply)")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, whose workers must see the same files")
+    if parser.get_default("quiet") is None:
+        add("--quiet", "-q", action="store_true", help="show no progress bar")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """Let argparse show the parser's own message."""
+
+    def parse_or_explain(text: str) -> Any:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return parse_or_explain
+
+
+def _number_or_quantity(text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return parse_quantity(text)
+
+
+def _outliers(text: str) -> Any:
+    return "median" if text.strip().lower() == "median" else _number_or_quantity(text)
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as walks=400")
+    try:
+        return name, ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
