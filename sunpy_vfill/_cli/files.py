@@ -12,6 +12,7 @@ from .._flow.files import read_flow
 from .._io import WRITERS, suffix_of
 from .._io.base import NotAFlow
 from .._io.images import read_image, write_image
+from .._units import parse_unit
 
 IMAGES = tuple(f"{suffix}{zipped}" for suffix in (".fits", ".fit", ".fts") for zipped in ("", ".gz", ".fz"))
 FLOWS = (*IMAGES, ".asdf", ".dat", ".sav", ".npz")
@@ -76,7 +77,7 @@ def load(path: Path, reference: Path | None = None, unit: str | None = None) -> 
         if not path.name.lower().endswith(IMAGES):
             raise
     image = read_image(path)
-    if unit is not None and image.meta.setdefault("bunit", unit) != unit:
+    if unit is not None and parse_unit(str(image.meta.setdefault("bunit", unit))) != parse_unit(unit):
         raise ValueError(f"{path}: it has its own unit, '{image.meta['bunit']}'; leave out --unit.")
     return image
 

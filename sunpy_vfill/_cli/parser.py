@@ -66,6 +66,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
     add("--average", type=int, default=1, metavar="N", help="length of a running mean over the images (default: 1)")
     add("--step", type=int, default=1, metavar="N", help="track between every Nth mean (default: 1)")
+    add("--kr", type=float, help="FLCT's low-pass filter, such as 0.5 (default: none)")
     add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
     _add_output(track, "flow.fits; a folder gets a file for each flow")
 

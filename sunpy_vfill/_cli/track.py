@@ -17,7 +17,7 @@ from .batch import Product, Task, run_tasks
 
 def run(options: Namespace) -> int:
     """Track all images into one file, or each pair into a folder."""
-    check_settings(options.sigma, options.average, options.step, options.align)
+    check_settings(options.sigma, options.average, options.step, options.kr, options.align)
     require("pyflct", "track")
     output, needed = options.output or Path(f"flow.{options.format}"), options.average + options.step
     folder = output if files.is_folder(output) else None
@@ -48,7 +48,7 @@ def run(options: Namespace) -> int:
 
 def _track(paths: list[Path], options: Namespace, align: bool | None, progress: bool) -> Product:
     images = [read_image(path) for path in paths]
-    settings = {name: getattr(options, name) for name in ("sigma", "threshold", "average", "step")}
+    settings = {name: getattr(options, name) for name in ("sigma", "threshold", "average", "step", "kr")}
     flow = track(images, align=align, progress=progress, **settings)
     data = flow.vx.data
     counts = Counter(

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import sunpy.map
 from astropy import nddata
+from astropy.coordinates import SpectralCoord
 from astropy.io import fits
-from astropy.wcs.wcsapi import HighLevelWCSWrapper, SlicedLowLevelWCS
 from ndcube import NDCube, NDMeta
 from sunpy.map import GenericMap
 from sunpy.util import MetaDict
@@ -64,6 +64,8 @@ def plain(value: Any) -> Any:
         return {key: plain(value[key]) for key in value}
     if isinstance(value, fits.header._HeaderCommentaryCards):
         return "\n".join(value)
+    if isinstance(value, SpectralCoord):
+        return value.quantity
     if isinstance(value, np.generic):
         return value.item()
     return None if isinstance(value, fits.card.Undefined) else value
@@ -84,15 +86,12 @@ def _describe_cube(cube: NDCube) -> dict[str, Any]:
         }
         for axes, table in cube.extra_coords._lookup_tables
     ]
-    # What slicing took from the WCS comes back with it. What it took from the tables is kept as global.
-    coords = cube.global_coords
-    from_wcs = NDCube(np.broadcast_to(0.0, cube.data.shape), cube.wcs).global_coords
+    coords = cube.global_coords  # with the axes that slicing took out
     info = {
-        "wcs": wcs_header(wcs),
-        "kept_axes": kept,
+        "wcs": wcs_header(wcs.sub([axis + 1 for axis in kept])),
         "unit": cube.unit,
         "extra_coords": tables,
-        "global_coords": [[key, coords.physical_types[key], coords[key]] for key in coords if key not in from_wcs],
+        "global_coords": [[key, coords.physical_types[key], plain(coords[key])] for key in coords],
     }
     if isinstance(cube.meta, NDMeta):
         axes = {key: np.ravel(value).tolist() for key, value in cube.meta.axes.items()}
@@ -102,12 +101,7 @@ def _describe_cube(cube: NDCube) -> dict[str, Any]:
 
 def _restore_cube(info: dict[str, Any], data: np.ndarray, extras: dict[str, Any]) -> NDCube:
     wcs = header_wcs(info["wcs"])
-    sizes = dict(zip(info["kept_axes"], data.shape[::-1]))
-    wcs.pixel_shape = [sizes.get(axis, 1) for axis in range(wcs.naxis)]
-    if len(sizes) < wcs.naxis:
-        cuts = [slice(None) if axis in sizes else 0 for axis in reversed(range(wcs.naxis))]
-        with quiet():
-            wcs = HighLevelWCSWrapper(SlicedLowLevelWCS(wcs, cuts))
+    wcs.array_shape = data.shape
     meta = NDMeta(info["meta"], data_shape=data.shape, **info["ndmeta"]) if "ndmeta" in info else info["meta"]
     cube = NDCube(data, wcs, unit=info["unit"], meta=meta, **extras)
     for table in info["extra_coords"]:

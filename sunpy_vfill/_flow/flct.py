@@ -12,7 +12,7 @@ TILE = 256  # pixels; bounds the time between chances for Ctrl-C
 
 
 def find_shifts(
-    first: np.ndarray, second: np.ndarray, sigma: float, threshold: float, result: np.ndarray
+    first: np.ndarray, second: np.ndarray, sigma: float, kr: float | None, threshold: float, result: np.ndarray
 ) -> Iterator[float]:
     """
     Write the shifts (2, y, x) in pixels, NaN where nothing was tracked, and yield the share that is done.
@@ -40,7 +40,7 @@ def find_shifts(
     for done, ((top, rows), (left, columns)) in enumerate(tiles):
         if wanted[rows, columns].any():
             pair = np.ascontiguousarray(images[:, top : top + side, left : left + side] * scale)
-            vx, vy, vm = pyflct.flct(*pair, 1.0, 1.0, float(sigma), quiet=True, **options)
+            vx, vy, vm = pyflct.flct(*pair, 1.0, 1.0, float(sigma), kr=kr, quiet=True, **options)
             # Where a window holds no structure at all, FLCT still reports a vector.
             for image in pair:
                 vm[ndimage.morphological_gradient(image, 2 * int(2 * sigma) + 1) == 0] = 0

@@ -28,6 +28,7 @@ def track(
     threshold: Any = None,
     average: int = 1,
     step: int = 1,
+    kr: float | None = None,
     align: bool | None = None,
     progress: bool | None = None,
 ) -> FlowField:
@@ -50,6 +51,8 @@ def track(
         The length of a running mean over the images, which lowers their noise before they are tracked.
     step : int
         Track between every ``step``-th of those means. Rempel et al. (2022) have ``average=5, step=4``.
+    kr : float, optional
+        FLCT's low-pass filter, as a share of the highest wavenumber. By default there is none.
     align : bool, optional
         Whether to reproject the images on to the first one's grid with solar rotation, which takes Howard's
         differential rotation out of the flow. By default that is done unless they all have the same coordinates, or
@@ -74,7 +77,7 @@ def track(
     >>> vf.track(vf.sample.magnetograms(3, (48, 64)), threshold=50 * u.G)
     <FlowField of two NDCubes, shape (2, 48, 64), km / s, not filled>
     """
-    check_settings(sigma, average, step, align)
+    check_settings(sigma, average, step, kr, align)
     frames = _in_order(frames_of("images", images))
     if len(frames) < average + step:
         raise ValueError(f"images: got {len(frames)}; with average={average} and step={step} give {average + step}.")
@@ -102,7 +105,7 @@ def track(
     flows = np.empty((2, len(runs) - 1, *grid.shape))
     with progress_bar(len(runs) - 1, progress, "Tracking") as advance:
         for number, (first, second) in enumerate(pairwise(means)):
-            for share in find_shifts(first, second, sigma, limit, flows[:, number]):
+            for share in find_shifts(first, second, sigma, kr, limit, flows[:, number]):
                 advance(number + share)
             flows[:, number] *= sizes / (times[number + 1] - times[number])
     if np.isnan(flows).all():
@@ -110,18 +113,21 @@ def track(
     cards: dict[str, Any] = {"vf_sigma": float(sigma), "vf_avg": int(average), "vf_step": int(step)}
     cards |= {"vf_align": align, "vf_dt": round(float(np.median(np.diff(times))), 3)}
     cards |= {} if threshold is None else {"vf_tthr": str(threshold)}
+    cards |= {} if kr is None else {"vf_kr": float(kr)}
     if len(runs) == 2:
         return FlowField(*components(flows[:, 0], grid, SPEED, cards))
     return FlowField(*components(flows, grid, SPEED, cards, times[:-1]))
 
 
-def check_settings(sigma: Any, average: Any, step: Any, align: Any) -> None:
+def check_settings(sigma: Any, average: Any, step: Any, kr: Any, align: Any) -> None:
     """Refuse bad settings of `track`."""
     if not isinstance(sigma, numbers.Real) or not 0.5 <= float(sigma) <= 200:
         raise ValueError(f"Got sigma={sigma!r}; give a number of pixels from 0.5 to 200.")
     for name, value in (("average", average), ("step", step)):
         if not isinstance(value, numbers.Integral) or value < 1:
             raise ValueError(f"Got {name}={value!r}; give a whole number of images from 1.")
+    if kr is not None and (not isinstance(kr, numbers.Real) or not 0 < float(kr) < 20):
+        raise ValueError(f"Got kr={kr!r}; give a number between 0 and 20, such as 0.5, or None.")
     if not isinstance(align, bool | None):
         raise TypeError(f"Got align={align!r}; give True, False or None.")
 

@@ -12,14 +12,12 @@ def core_width(field: np.ndarray) -> float:
     values = np.sort(values[:: len(values) // 2**21 + 1])
     signal = values[values != 0]
     if len(signal) >= 30:
-        # The narrowest interval with a fifth of the values finds the core even where most of the field is strong.
-        fifth = len(signal) // 5
-        start = np.argmin(signal[fifth:] - signal[:-fifth])
-        centre = signal[start + fifth // 2]
-        steps = np.diff(np.unique(values))
-        quantum = np.median(steps[np.argsort(np.abs(np.unique(values)[1:] - centre))[:9]]) if len(steps) else 0.0
-        width = max((signal[start + fifth] - signal[start]) / 0.5067, quantum)
-        for _ in range(6):
+        # The weakest tenth of the values shows the core even where most of the field is strong.
+        levels = np.unique(values)
+        steps = np.diff(levels)[np.argsort(np.abs(levels[1:]))[:9]]
+        centre, quantum = 0.0, float(np.median(steps)) if len(steps) else 0.0
+        width = max(np.quantile(np.abs(signal), 0.1) / 0.1257, quantum) if quantum else 0.0
+        for _ in range(8):
             centre, width = _fit(values, centre, width, quantum) if width > 0 else (centre, 0.0)
         if 0 < width < np.ptp(values) and abs(centre) < CORE * width:
             return width

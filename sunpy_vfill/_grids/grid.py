@@ -63,6 +63,10 @@ class Grid:
         if self.kind not in ("HPLN", "CRLN", "HGLN"):
             lengths = all(u.Unit(header.get(f"CUNIT{n}", ""), parse_strict="silent").is_equivalent(u.m) for n in (1, 2))
             self.kind = "plane" if lengths else "unknown"
+        spans = [abs(header.get(f"CDELT{axis}", 0)) * size for axis, size in enumerate(shape[::-1], 1)]
+        if str(header.get("CTYPE2")).endswith("LT-CEA") and np.allclose(spans, [360, 2], rtol=0.01):
+            # A synoptic map whose CDELT2 is in sine latitude, from a source that sunpy does not mend.
+            self.header = header | {"CDELT2": float(np.degrees(header["CDELT2"]))}
         self.on_sphere = self.kind in ("HPLN", "CRLN", "HGLN")
         self.radius = float(header.get("RSUN_REF", constants.radius.to_value(u.m)))
 

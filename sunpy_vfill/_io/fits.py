@@ -24,10 +24,14 @@ STRUCTURAL = (*LAYOUT, "BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "CONTI
 @contextmanager
 def open_checked(path: Path) -> Iterator[fits.HDUList]:
     """Open an uncompressed FITS file whose data are all there."""
-    size = path.stat().st_size
-    with path.open("rb") as file, fits.open(file, memmap=False, disable_image_compression=True) as raw:
-        for hdu in raw:
-            check_size(hdu.fileinfo()["datLoc"] + hdu.size, size)
+    size, start = path.stat().st_size, 0
+    with path.open("rb") as file:
+        # astropy takes a file that is cut inside a header to end before it, with only a warning.
+        while (word := file.read(8)) and (start == 0 or b"XTENSION".startswith(word)):
+            file.seek(start)
+            header = fits.Header.fromfile(file)
+            check_size(file.tell() + header.data_size, size)
+            start = file.seek(header.data_size_padded, 1)
     with path.open("rb") as file, fits.open(file, memmap=False) as hdus:
         yield hdus
 
@@ -36,6 +40,8 @@ def read(path: Path) -> Arrays | tuple[record.Pair, Report | None]:
     """Read this package's file, or another with extensions VX and VY."""
     with open_checked(path) as hdus:
         if "VF_FMT" not in hdus[0].header:
+            if "VX" in hdus and path.stat().st_size % BLOCK:
+                raise Refusal("it is truncated: it does not end on a FITS block")
             return named_arrays({hdu.name: hdu.data if hdu.name in ("VX", "VY", "VM") else None for hdu in hdus})
         version, arrays = hdus[0].header["VF_FMT"], {hdu.name.lower(): hdu.data for hdu in hdus[1:]}
     if version == record.VERSION and "description" not in arrays:
@@ -120,8 +126,7 @@ def _cards(name: str, pair: record.Pair, info: dict[str, Any]) -> dict[str, Any]
     block, described = unwrap(pair[index]).parts[0][0], info[record.NAMES[index]]
     meta = {str(key).upper(): value for key, value in described["meta"].items()}
     if "map" not in described:
-        coordinates = described["wcs"] if len(described["kept_axes"]) > 2 or not block.grid else block.grid.header
-        meta = {key: value for key, value in meta.items() if key.startswith(("VF_", "BTYPE"))} | coordinates
+        meta = {key: value for key, value in meta.items() if key.startswith(("VF_", "BTYPE"))} | described["wcs"]
     elif name not in record.NAMES and block.grid:
         meta = block.grid.header
     cards = {key: value for key, value in meta.items() if not key.startswith(STRUCTURAL) and _is_card(key, value)}

@@ -11,6 +11,7 @@ import sunpy.map
 from sunpy.map import GenericMap
 
 from .._containers.storage import make_map, plain
+from .._units import parse_unit
 from .base import Refusal, atomically, first_bytes, reading, unzipped
 from .fits import open_checked
 
@@ -22,6 +23,8 @@ def read_image(path: str | os.PathLike[str], *, header_only: bool = False) -> Ge
         data = np.broadcast_to(0.0, hdu.shape) if header_only else hdu.data
         meta = plain(hdu.header)
         meta.pop("", None)
+        if (unit := parse_unit(str(meta.get("BUNIT", "")))) is not None:
+            meta["BUNIT"] = unit.to_string()  # in a spelling that sunpy reads too
         try:
             return make_map(sunpy.map.Map, data.reshape(hdu.shape[-2:]), meta)
         except (AttributeError, ValueError) as error:

@@ -33,18 +33,17 @@ def adapt(
     covariance: Covariance,
     model: Model,
     values: np.ndarray,
-    nearest: np.ndarray,
-    misses: np.ndarray,
-    expected: np.ndarray,
+    whitener: Whitener,
 ) -> tuple[Model, np.ndarray, np.ndarray]:
     """
     Return the adapted model, which takes over the stationary one's table, and two images: the roughness, and how
     well it is known, from 0 to 1.
     """
+    misses, expected = whitener.leave_one_out(values)
     typical = np.median(expected, axis=0)
     wildness = _wildness(problem, model.points, values, misses**2 - WILD**2 * expected)
     if wildness.any():
-        whitener = Whitener(model._replace(noise=model.noise + wildness), nearest, problem.workers)
+        whitener.rebuild(model._replace(noise=model.noise + wildness), changed=wildness.any(axis=1))
         misses, expected = whitener.leave_one_out(values)
     roughness, known = _local_rms(problem, model.points, (misses**2 / expected).mean(axis=1))
 

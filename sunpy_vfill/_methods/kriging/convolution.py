@@ -4,49 +4,48 @@ import numpy as np
 from scipy import fft
 
 from ..jit import inner_vector_kernel
-from ..workers import Workers, spans
+from ..workers import spans
 
-NEGLIGIBLE = 1e-13  # of the peak; below this a spectrum or a covariance is rounding error
+NEGLIGIBLE = 1e-13  # of the peak; below this a covariance is rounding error
+PIECE = 2**14  # pixels
 
 
 class Convolution:
     """The covariance of a table of lags (y, x, entries), on the corner of its torus that is the image."""
 
-    def __init__(self, table: np.ndarray, shape: tuple[int, ...], workers: Workers) -> None:
-        self.shape, self.workers = shape, workers
+    def __init__(self, table: np.ndarray, shape: tuple[int, ...], dtype: type) -> None:
+        self.shape = shape
         for axis, size in enumerate(shape):
             table = _shorten(table, axis, size)
         self.torus = table.shape[:2]
         # (kx, entries, ky), so that the transforms along y run over contiguous memory
-        spectrum = np.stack([fft.rfft2(entry).real.T for entry in np.moveaxis(table, -1, 0)], axis=1)
-        power = spectrum.max(axis=(1, 2))
-        self.spectrum = np.ascontiguousarray(spectrum[: np.flatnonzero(power >= NEGLIGIBLE * power.max())[-1] + 1])
-        self.waves = np.empty((len(self.spectrum), 1 if table.shape[2] == 1 else 2, shape[0]), complex)
+        self.spectrum = np.stack([fft.rfft2(entry).real.T for entry in np.moveaxis(table, -1, 0)], axis=1)
+        self.spectrum = np.ascontiguousarray(self.spectrum, dtype)
+        components = 1 if table.shape[2] == 1 else 2
+        self.images: np.ndarray = np.empty((components, *shape), dtype)
+        self.waves = np.empty((components, shape[0], len(self.spectrum)), np.result_type(dtype, np.complex64))
 
-    def multiply(self, images: np.ndarray) -> np.ndarray:
-        """Return the product with images (components, y, x), which are overwritten."""
-        (ny, nx), (height, width) = self.shape, self.torus
-        waves = self.waves
-
-        def forward(rows: slice) -> None:
-            waves[..., rows] = np.moveaxis(fft.rfft(images[:, rows], width)[..., : len(waves)], -1, 0)
-
-        def middle(columns: slice) -> None:
-            block = fft.fft(waves[columns], height)
+    def spread(self, pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the product with weights (pixels, components) on some pixels, in an array that the next call reuses."""
+        (ny, nx), (height, width), images, waves = self.shape, self.torus, self.images, self.waves
+        images.fill(0)
+        for image, column in zip(images, weights.T):
+            image.ravel()[pixels] = column
+        # In pieces, which stay in the cache and skip the rows of the padding.
+        for rows in spans(ny, max(8, PIECE // width)):
+            waves[:, rows] = fft.rfft(images[:, rows], width)
+        for columns in spans(len(self.spectrum), max(8, PIECE // height)):
+            block = fft.fft(waves[..., columns].transpose(2, 0, 1), height)
             _filter(self.spectrum[columns], block)
-            waves[columns] = fft.ifft(block, overwrite_x=True)[..., :ny]
-
-        def back(rows: slice) -> None:
-            images[:, rows] = fft.irfft(np.moveaxis(waves[..., rows], 0, -1), width)[..., :nx]
-
-        for stage, count, length in ((forward, ny, width), (middle, len(waves), 2 * height), (back, ny, width)):
-            self.workers.map(stage, spans(count, max(16, 2**16 // length)))
+            waves[..., columns] = fft.ifft(block, overwrite_x=True)[..., :ny].transpose(1, 2, 0)
+        for rows in spans(ny, max(8, PIECE // width)):
+            images[:, rows] = fft.irfft(waves[:, rows], width)[..., :nx]
         return images
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Return a Gaussian random field (components, y, x) with this covariance."""
-        xx, *others = self.spectrum.transpose(1, 2, 0)
-        white = fft.rfft2(rng.standard_normal((2 if others else 1, *self.torus)))[..., : len(self.spectrum)]
+        xx, *others = self.spectrum.transpose(1, 2, 0).astype(float)
+        white = fft.rfft2(rng.standard_normal((2 if others else 1, *self.torus)))
         root = np.sqrt(xx.clip(0) + NEGLIGIBLE * xx.max() + np.finfo(float).tiny)
         if others:
             xy, yy = others

@@ -15,8 +15,8 @@ from ..base import Periodic
 
 X_ALONE, Y_ALONE, DIVERGING, ROTATING = range(4)
 WIDTHS = 0.6 * 1.6 ** np.arange(12)  # in pixels
-FLOOR = 1e-8  # of the noise, against a variance of 1; keeps matrices positive in double precision
-LEAK = 1e-3  # the correlation that one width may carry round the torus, between edges that are not periodic
+FLOOR = 3e-6  # of the noise, against a variance of 1; bounds the solver's iterations on perfectly smooth fields
+LEAK = 5e-3  # the correlation that one width may carry round the torus, between edges that are not periodic
 
 
 class Covariance(NamedTuple):

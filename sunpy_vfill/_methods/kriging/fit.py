@@ -15,8 +15,10 @@ from .likelihood import predict
 
 PER_OCTAVE = 400  # predictions for each doubling of the number of pixels
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
+TAME = 10.0  # standardised values are clipped here, as each one also enters its neighbours' predictions
 MAX_ROUNDS = 40
-SETTLED = 2.0  # the search ends when a step promises less log likelihood than this
+SETTLED = 2.0  # the search ends when a step promises less log likelihood than this, or gains next to none
+SMALL_GAIN = 0.003  # for each prediction
 
 # Prior standard deviations of the logarithms of the weights
 BEND = 1.0  # of the spectrum from a power law, at each width
@@ -27,7 +29,7 @@ LEVEL = 10.0  # of the spectrum and the nugget, overall
 
 def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray) -> Covariance:
     """Return the most probable covariance, by damped Fisher scoring."""
-    score = _Score(problem, points, values)
+    score = _Score(problem, points, values.clip(-TAME, TAME))
     sample = nearest[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]
     logs = score.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 1000 else [sample]:
@@ -39,10 +41,12 @@ def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.nd
                 break
             step *= min(1, 3 / np.abs(step).max())
             trial = score(logs + step, rows)
-            if trial[0] < cost:
+            if (gain := cost - trial[0]) > 0:
                 logs, (cost, gradient, curvature), damping = logs + step, trial, damping / 3
             else:
                 damping = 5 * damping + 1
+            if abs(gain) < SMALL_GAIN * len(rows):
+                break
     return score.covariance(logs)
 
 
@@ -82,7 +86,7 @@ class _Score:
 
         pull = np.einsum("pq,q->p", self.prior, logs - self.centre)
         parts = [((pull * (logs - self.centre)).sum() / 2, pull, self.prior)]
-        cost, gradient, curvature = map(sum, zip(*parts, *self.workers.map(part, spans(len(sample), 128))))
+        cost, gradient, curvature = map(sum, zip(*parts, *self.workers.map(part, spans(len(sample), 200))))
         return cost, np.asarray(gradient), np.asarray(curvature)
 
 

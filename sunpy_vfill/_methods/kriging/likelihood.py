@@ -48,21 +48,22 @@ def predict(
     return surprise, log_scale, slopes
 
 
-@inner_vector_kernel
+@vector_kernel
 def _terms(points: np.ndarray, members: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, terms: np.ndarray) -> int:
     """Write the four products of factors at each width for each pair of members, and return the number of pairs."""
-    pair = 0
+    lags, pairs = np.empty((terms.shape[2], 2), np.uint32), 0
     for i, first in enumerate(members):
         for second in members[: i + 1]:
             dy, dx = points[first, 0] - points[second, 0], points[first, 1] - points[second, 1]
-            for width in range(len(terms)):
-                y, x = along_y[width, dy], along_x[width, dx]
-                terms[width, 0, pair] = y[0] * x[0]
-                terms[width, 1, pair] = y[0] * x[2]
-                terms[width, 2, pair] = y[2] * x[0]
-                terms[width, 3, pair] = y[1] * x[1]
-            pair += 1
-    return pair
+            lags[pairs, 0], lags[pairs, 1] = dy + along_y.shape[1] * (dy < 0), dx + along_x.shape[1] * (dx < 0)
+            pairs += 1
+    for width in range(len(terms)):
+        y, x, out = along_y[width], along_x[width], terms[width]
+        for pair in range(pairs):
+            dy, dx = lags[pair, 0], lags[pair, 1]
+            y0, y1, y2, x0, x1, x2 = y[dy, 0], y[dy, 1], y[dy, 2], x[dx, 0], x[dx, 1], x[dx, 2]
+            out[0, pair], out[1, pair], out[2, pair], out[3, pair] = y0 * x0, y0 * x2, y2 * x0, y1 * x1
+    return pairs
 
 
 @inner_vector_kernel

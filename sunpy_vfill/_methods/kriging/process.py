@@ -1,6 +1,6 @@
 """A Gaussian process, fitted to one frame and conditioned on its measurements."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -50,16 +50,13 @@ class Process:
             model = stationary(problem, points, covariance)
             whitener = Whitener(model, nearest, workers)
         workers.progress(0.3)
-        misses, expected = whitener.leave_one_out(self.values)
         self.blind_calibration = calibration(whitener, self.values)
-        del whitener
-        self.model, self.roughness, self.known = adapt(
-            problem, covariance, model, self.values, nearest, misses, expected
-        )
-        self.whitener = Whitener(self.model, nearest, workers)
+        self.model, self.roughness, self.known = adapt(problem, covariance, model, self.values, whitener)
+        self.whitener = whitener.rebuild(self.model)
         self.nugget = covariance.nugget[:, None] * self.roughness[problem.gaps] ** 2
-        self.broad, self.fine = (Convolution(self.model.table[:, :, part], shape, workers) for part in range(2))
-        self.images = np.empty((2, self.values.shape[1], *shape))
+        # The fine part spans a small range of variances, so single precision serves it.
+        parts = (self.model.table[:, :, 0], shape, np.float64), (self.model.table[:, :, 1], shape, np.float32)
+        self.broad, self.fine = workers.map(lambda part: Convolution(*part), parts)
         workers.progress(0.5)
 
     def mean(self) -> np.ndarray:
@@ -96,34 +93,32 @@ class Process:
     def _measured(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images.reshape(len(images), -1).take(self.at, axis=1).T)
 
-    def _spread(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the broad and the fine covariance times weights on the measurements, the fine one not yet rough."""
-        self.images.fill(0)
-        for images, factor in zip(self.images, (1, self.model.roughness)):
-            for image, column in zip(images, weights.T):
-                image.ravel()[self.at] = column * factor
-        return self.broad.multiply(self.images[0]), self.fine.multiply(self.images[1])
+    def _spread(self, weights: np.ndarray, then: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
+        """Return ``then`` of the broad and of the fine covariance times weights, the fine one not yet made rough."""
+        parts = (self.broad, weights), (self.fine, weights * self.model.roughness[:, None])
+        return self.problem.workers.map(lambda part: then(part[0].spread(self.at, part[1])), parts)
 
     def _krige(self, values: np.ndarray) -> np.ndarray:
         problem, model, residual = self.problem, self.model, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
-            broad, fine = map(self._measured, self._spread(weights))
+            broad, fine = self._spread(weights, self._measured)
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
-            return max(product / TOLERANCE**2, dot(residual, residual) / typical / LEFTOVER**2) < values.size
+            return max(product / TOLERANCE**2, dot(residual, trust**2 * residual) / typical / LEFTOVER**2) < values.size
 
         typical = np.median(self.whitener.sequential_variances())
+        trust = 1 / (1 + model.noise / (LEFTOVER**2 * typical))  # what is left at a wild vector is not to be spread
         weights, converged = conjugate_gradients(
             apply, self.whitener.precision, residual, small, self.max_iterations, problem.workers
         )
         self.converged &= converged
         # What the solver leaves is smooth, so interpolating it does as well as twice the iterations would.
         rest = np.empty(problem.values.shape)
-        rest[:, self.order] = residual.T
-        broad, fine = self._spread(weights)
-        estimate = (broad + self.roughness * fine)[:, problem.gaps]
+        rest[:, self.order] = (trust * residual).T
+        broad, fine = self._spread(weights, lambda images: np.array([image[problem.gaps] for image in images]))
+        estimate = broad + self.roughness[problem.gaps] * fine
         return estimate + Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest)).values
 
 

@@ -85,5 +85,7 @@ def _image(problem: Problem, guides: list[np.ndarray], term: Term) -> np.ndarray
         if order == VALUE:
             part[:] = smooth
         elif order is not None:
-            ndimage.correlate1d(smooth, [-0.5, 0, 0.5], order.index(1), part, modes[order.index(1)])
+            axis = order.index(1)
+            ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis, part, modes[axis])
+            np.moveaxis(part, axis, 0)[[0, -1]] *= 1 if problem.periodic[axis] else 2  # one-sided at an edge
     return image

@@ -14,6 +14,7 @@ from .vecchia import Whitener
 TILE = 4
 NEAR, FAR = 20, 8  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
 THINNING = 24
+LEAST = 0.4  # of the calibration; below this the solver's own tolerance would be the larger error
 BAND = 1.5  # the width, in the logarithm of variance, of the bands that are calibrated apart
 
 
@@ -24,7 +25,7 @@ def variances(problem: Problem, model: Model, roughness: np.ndarray) -> np.ndarr
     corners = np.argwhere(np.logical_or.reduceat(np.logical_or.reduceat(gaps, starts[0], 0), starts[1], 1)) * TILE
     searches = [
         (neighbours.tree(chosen, gaps.shape, problem.periodic), min(count, len(chosen)))
-        for chosen, count in ((points, NEAR), (points[: len(points) // THINNING + 1], NEAR + FAR))
+        for chosen, count in ((points, NEAR), (points[: len(points) // THINNING + 1], 3 * FAR // 2))
     ]
     result = np.zeros((model.noise.shape[1], *gaps.shape))
 
@@ -49,8 +50,9 @@ def calibration(whitener: Whitener, values: np.ndarray) -> Callable[[np.ndarray]
     logs = np.zeros(len(knots))
     for index, knot in enumerate(knots):
         band = surprises[np.abs(levels - knot) < BAND]
-        if len(band) > 5 and (limit := np.quantile(band, 0.95)) > 0:
-            logs[index] = np.log(limit / 1.96) * len(band) / (len(band) + 100)  # a thin band is trusted less
+        if len(band) > 5:
+            factor = max(np.quantile(band, 0.95) / 1.96, LEAST)
+            logs[index] = np.log(factor) * len(band) / (len(band) + 100)  # a thin band is trusted less
     return lambda variance: np.exp(np.interp(np.log(variance), knots, logs))
 
 

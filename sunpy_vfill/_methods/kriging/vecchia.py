@@ -13,9 +13,15 @@ class Whitener:
 
     def __init__(self, model: Model, neighbours: np.ndarray, workers: Workers) -> None:
         count, components = model.noise.shape
-        self.neighbours = neighbours
+        self.neighbours, self.workers = neighbours, workers
         self.rows = np.zeros((count, components, neighbours.shape[1] * components), np.float32)
-        workers.map(lambda span: _build(model, neighbours[span], self.rows[span]), spans(count, 2048))
+        self.rebuild(model)
+
+    def rebuild(self, model: Model, changed: np.ndarray | None = None) -> "Whitener":
+        """Follow a new model, in place. If it differs only at some points, only the rows that see those are redone."""
+        todo = np.arange(len(self.rows)) if changed is None else np.flatnonzero(changed[self.neighbours].any(axis=1))
+        self.workers.map(lambda span: _build(model, self.neighbours, todo[span], self.rows), spans(len(todo), 2048))
+        return self
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
         return _multiply(self.rows, self.neighbours, values)
@@ -36,10 +42,11 @@ class Whitener:
 
 
 @vector_kernel
-def _build(model: Model, neighbours: np.ndarray, rows: np.ndarray) -> None:
+def _build(model: Model, neighbours: np.ndarray, todo: np.ndarray, rows: np.ndarray) -> None:
     components, most = rows.shape[1:]
     matrix, weights = np.empty((most, most)), np.empty(most)
-    for point, members in enumerate(neighbours):
+    for point in todo:
+        members = neighbours[point]
         size = dense.gather(model, members[np.count_nonzero(members < 0) :], matrix)
         dense.factorise(matrix, size)
         for component in range(components):
