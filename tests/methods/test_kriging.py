@@ -1,0 +1,163 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.nddata import StdDevUncertainty, VarianceUncertainty
+from helpers import make_map, scattered, smooth
+from scipy import ndimage
+
+import sunpy_vfill as vf
+from benchmarks.cases import Case, holes, main_cases, paper_mask, patchy_mask
+
+
+def krige(case, **options):
+    filled, report = vf.inpaint(tuple(case.gappy), method="kriging", return_report=True, **options)
+    return np.array(filled), report.error
+
+
+def gaussian_field(shape, seed):
+    """Return two independent periodic fields with a known power law, and their covariance."""
+    k = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
+    power = (1 + (25 * k) ** 2) ** -2.2
+    white = np.random.default_rng(seed).normal(size=(2, *shape))
+    return np.fft.ifft2(np.fft.fft2(white) * np.sqrt(power)).real, np.fft.ifft2(power).real
+
+
+def test_it_is_nearly_as_good_as_kriging_with_the_true_covariance():
+    (truth, covariance), gaps = gaussian_field((64, 72), 1), patchy_mask((64, 72), 0.7, 3)
+    known, wanted = np.argwhere(~gaps), np.argwhere(gaps)
+    among, across = (covariance[*np.moveaxis(points[:, None] - known, -1, 0)] for points in (known, wanted))
+    weights = np.linalg.solve(among, across.T)
+    ideal, ideal_error = truth[:, ~gaps] @ weights, np.sqrt(covariance[0, 0] - (weights * across.T).sum(axis=0))
+    filled, error = krige(Case(truth, gaps), periodic=True)
+    assert np.std((filled - truth)[:, gaps]) < 1.04 * np.std(ideal - truth[:, gaps])
+    assert np.median(error[:, gaps] / ideal_error) == pytest.approx(1, abs=0.12)
+
+
+def test_intervals_cover_near_the_edge_and_deep_inside():
+    case = Case(gaussian_field((256, 256), 2)[0], patchy_mask((256, 256), 0.75, 5))
+    (filled, error), depth = krige(case), ndimage.distance_transform_edt(case.gaps)
+    for chosen in ((depth > 0) & (depth <= 2), depth > 5):
+        assert 0.92 < np.mean((np.abs(filled - case.truth) < 1.96 * error)[:, chosen]) < 0.98
+
+
+@pytest.mark.parametrize(
+    ("name", "best_peer"),
+    [("hinode-random", 0.030), ("hinode-weak", 0.846), ("muram-random", 0.554), ("muram-weak", 0.581)],
+)
+@pytest.mark.usefixtures("data_folder", "hinode")
+def test_real_cases_beat_the_best_peer_with_honest_errors(name, best_peer):
+    case = main_cases()[name]
+    filled, error = krige(case)
+    assert case.error(filled) < 0.97 * best_peer
+    assert 0.92 < np.mean((np.abs(filled - case.truth) < 1.96 * error)[:, case.gaps]) < 0.98
+    if case.guide is not None:
+        assert case.error(krige(case, guide=case.guide)[0]) < 0.88 * best_peer
+
+
+def test_it_learns_that_a_flow_has_no_divergence_in_any_pair_of_units():
+    along_y, along_x = np.gradient(smooth((80, 80), width=2.5))
+    case = Case(np.array([-along_y, along_x]), scattered((80, 80), 0.9))
+    apart = np.array([vf.inpaint(part, method="kriging") for part in case.gappy])
+    vx, vy = vf.inpaint((case.gappy[0] * u.km / u.s, 1000 * case.gappy[1] * u.m / u.s), method="kriging")
+    assert case.error(np.array([vx.value, vy.value / 1000])) < 0.75 * case.error(apart)
+
+
+def test_the_divergence_has_no_seams():
+    case = Case(smooth((2, 128, 128), width=6), holes((128, 128), 14))
+    filled, _ = krige(case)
+
+    def sharpest(flow):
+        divergence = np.gradient(flow[0], axis=1) + np.gradient(flow[1], axis=0)
+        return np.abs(ndimage.laplace(divergence))[3:-3, 3:-3].max()
+
+    assert sharpest(filled) < 1.5 * sharpest(case.truth)
+
+
+@pytest.mark.parametrize("size", [10, 1e4])
+def test_wild_vectors_do_not_ring(size):
+    case = Case(smooth((2, 96, 96)) + 0.01 * smooth((2, 96, 96), 1, 0.5), scattered((96, 96), 0.7))
+    wild = case.truth + size * (~case.gaps & scattered((96, 96), 0.005, 7))
+    assert case.error(krige(Case(wild, case.gaps))[0]) < 1.5 * case.error(krige(case)[0])
+
+
+def test_a_guide_helps_and_noise_costs_nothing():
+    flow, magnetogram, dopplergram = vf.sample.scene((96, 96))
+    case = Case(np.array([part.data for part in flow]), vf.weak_field_mask(magnetogram, 50 * u.G))
+    noise, plain = np.random.default_rng(4).normal(size=(96, 96)), case.error(krige(case)[0])
+    assert case.error(krige(case, guide=[noise, dopplergram])[0]) < 0.8 * plain
+    assert case.error(krige(case, guide=noise)[0]) < 1.01 * plain
+    assert case.error(krige(case, guide=np.ones((96, 96)))[0]) == plain
+
+
+def test_a_guide_is_co_aligned():
+    rise, gaps = smooth((60, 60), width=2), scattered((60, 60), 0.93)
+    image = make_map(np.gradient(rise, axis=1), mask=gaps)
+    upside_down = make_map(rise[::-1, ::-1], crota2=180.0)
+    guided, straight = (image.inpaint(method="kriging", guide=guide).data for guide in (upside_down, rise))
+    np.testing.assert_allclose(guided, straight, atol=1e-3)
+    assert np.std(guided - image.data) < 0.05 * image.data.std()
+
+
+def test_other_methods_refuse_a_guide_and_holes_in_one_are_told():
+    field, guide = np.where(paper_mask((30, 30)), np.nan, smooth((30, 30), 1)), smooth((30, 30))
+    with pytest.raises(ValueError, match="guide.*kriging"):
+        vf.inpaint(field, guide=guide)
+    guide[0, :7] = np.nan
+    with pytest.warns(vf.VfillWarning, match="guide is missing at 7 pixels"):
+        assert np.isfinite(vf.inpaint(field, method="kriging", guide=guide)).all()
+
+
+@pytest.mark.parametrize(
+    ("old", "form"),
+    [
+        (StdDevUncertainty(np.full((30, 30), 7.0), unit="m/s"), lambda error: 1000 * error),
+        (VarianceUncertainty(np.full((30, 30), 7.0)), lambda error: error**2),
+    ],
+)
+def test_the_error_takes_the_form_of_the_inputs_uncertainty(old, form):
+    gaps = scattered((30, 30))
+    filled, report = make_map(smooth((30, 30)), mask=gaps, uncertainty=old).inpaint(
+        method="kriging", return_report=True
+    )
+    assert type(filled.uncertainty) is type(old)
+    np.testing.assert_allclose(filled.uncertainty.array, np.where(gaps, form(report.error), 7))
+
+
+def test_an_ensemble_keeps_the_measurements_and_has_the_fields_spectrum():
+    case = Case(gaussian_field((128, 128), 3)[0], patchy_mask((128, 128), 0.85, 4))
+    members = np.array(vf.ensemble(tuple(case.gappy), 24, periodic=True, rng=1))
+    best, error = krige(case, periodic=True)
+    assert (members[:, :, ~case.gaps] == case.truth[:, ~case.gaps]).all()
+    assert np.median(members.std(axis=0, ddof=1)[:, case.gaps] / error[:, case.gaps]) == pytest.approx(1, abs=0.1)
+    assert np.std(members.mean(axis=0) - best) < 0.3 * np.std(members[0] - best)
+    k = np.hypot(*np.meshgrid(*[np.fft.fftfreq(128)] * 2))
+    for low in (0.03, 0.06, 0.12, 0.24):
+        drawn, true = (
+            np.mean(np.abs(np.fft.fft2(f))[..., (k > low) & (k < 2 * low)] ** 2) for f in (members, case.truth)
+        )
+        assert drawn / true == pytest.approx(1, abs=0.3)
+    slopes, true_slope = np.gradient(members[:, 0], axis=-1), np.gradient(case.truth[0], axis=-1)
+    inside = np.abs(slopes.mean(axis=0) - true_slope) < 2.07 * slopes.std(axis=0, ddof=1)
+    assert 0.9 < inside[ndimage.binary_erosion(case.gaps)].mean() < 0.98
+
+
+def test_an_ensemble_repeats_with_its_seed_and_keeps_the_container():
+    image = make_map(smooth((20, 20)), mask=scattered((20, 20)))
+    first = vf.ensemble(image, 2)
+    again = vf.ensemble(image, 3, rng=first[0].meta["vf_seed"])
+    np.testing.assert_array_equal(first[1].data, again[1].data)
+    assert (first[0].data != first[1].data)[image.mask].all()
+    assert (first[1].unit, first[1].meta["vf_memb"]) == (image.unit, 1)
+    for options in ({"members": 0}, {"members": 2, "method": "mmc"}):
+        with pytest.raises(ValueError, match="Got me"):
+            vf.ensemble(image, **options)
+
+
+def test_real_tracker_output_with_its_outliers(sharp):
+    flow = sharp[1]
+    measured = np.array([part.data for part in flow])
+    hidden = np.isfinite(measured[0]) & patchy_mask(measured[0].shape, 0.2, 3)
+    filled = flow.inpaint(method="kriging", mask=hidden)
+    values = np.array([part.data for part in filled])
+    assert 0.92 < np.mean((np.abs(values - measured) < 1.96 * filled.report.error)[:, hidden]) < 0.98
+    assert np.abs(values[:, filled.report.filled]).max() < np.nanmax(np.abs(measured))

@@ -1,0 +1,110 @@
+"""Importing, caching, threads, forks and Ctrl-C."""
+
+import ast
+import os
+import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import METHODS, gappy, make_map, python
+
+import sunpy_vfill as vf
+
+PACKAGE = Path(vf.__file__).parent
+posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+FILL = "import numpy as np, sunpy_vfill as vf; print(vf.inpaint(np.array([[1.0, np.nan, 1.0]]), method='harmonic'))"
+
+
+def test_importing_loads_neither_numba_nor_an_extra():
+    code = "import sys, sunpy_vfill; print({'numba', 'pyflct', 'rlic', 'distributed'} & set(sys.modules))"
+    assert python(code) == "set()"
+
+
+def test_kernels_are_cached(tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
+    assert "data saved" in python(FILL, env)
+    assert "data saved" not in python(FILL, env)
+
+
+@posix
+def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
+    # A file in the place of each folder stops even root.
+    shutil.copytree(PACKAGE, tmp_path / "sunpy_vfill", ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in (tmp_path / "sunpy_vfill").rglob("__init__.py"):
+        folder.with_name("__pycache__").touch()
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / "numba").touch()
+    env = {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path / "cache")}
+    assert python(FILL, env) == "[[1. 1. 1.]]"
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_calls_from_many_threads():
+    def work(method):
+        return make_map(gappy((60, 60))).inpaint(method=method, rng=1).data
+
+    with ThreadPoolExecutor(8) as pool:
+        np.testing.assert_array_equal(list(pool.map(work, METHODS * 3)), list(map(work, METHODS)) * 3)
+
+
+@posix
+def test_a_forked_pool_after_a_call_in_the_parent():
+    code = """
+        import multiprocessing, threading, warnings
+        import sunpy_vfill as vf
+        warnings.filterwarnings("ignore", ".*multi-threaded")  # BLAS has threads of its own
+        flow, magnetogram, _ = vf.sample.scene((40, 40))
+        def work(method):
+            return flow.vx.inpaint(magnetogram=magnetogram, method=method, rng=1).data.tobytes()
+        here = [work("mmc"), work("kriging")]
+        with multiprocessing.get_context("fork").Pool(2) as pool:
+            print(pool.map(work, ["mmc", "kriging"]) == here)
+    """
+    assert python(code) == "True"
+
+
+@posix
+def test_ctrl_c_stops_work_that_would_take_years():
+    code = """
+        import os, signal, threading
+        import numpy as np, sunpy_vfill as vf
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        field = np.pad(np.full((300, 300), np.nan), 1)
+        vf.inpaint(field)
+        threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT)).start()
+        try:
+            vf.inpaint(field, method=vf.MMC(walks=10**9, max_steps=10**9))
+        except KeyboardInterrupt:
+            print(sum("ThreadPool" in thread.name for thread in threading.enumerate()))
+    """
+    assert python(code) == "0"
+
+
+def test_a_missing_extra_says_how_to_install_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyflct", None)
+    with pytest.raises(ImportError, match=r"pip install.*\[track\]"):
+        vf.track(vf.sample.magnetograms(2, (16, 16)))
+
+
+def test_only_the_intended_names_are_public():
+    assert {name for name in vars(vf) if name[0] != "_"} == set(vf.__all__) - {"__version__"}
+    assert {path.stem for path in PACKAGE.glob("[!_]*")} == {"sample", "py"}
+
+
+LAYERS = "_version _methods _notices _units _grids _containers _gaps _plots _report _pipeline _validation _inpaint"
+LAYERS += " _ensemble _io _flow _synthetic sample _cli"
+
+
+@pytest.mark.parametrize("layer", LAYERS.split())
+def test_a_layer_imports_only_those_below_it(layer):
+    files = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/**/*.py")]
+    assert files
+    for file in files:
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == len(file.relative_to(PACKAGE).parts):
+                assert LAYERS.split().index(node.module.split(".")[0]) < LAYERS.split().index(layer), file
+            elif layer == "_methods" and isinstance(node, ast.Import | ast.ImportFrom):
+                assert not any(name in ast.unparse(node) for name in ("sunpy", "astropy", "ndcube")), file
