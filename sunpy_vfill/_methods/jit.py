@@ -29,3 +29,8 @@ def inner_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inner_vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel that is both of the above."""
     return kernel(function, fastmath=REGROUP, _nrt=False)
+
+
+def inline_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile an inner kernel into its caller, where passing it its arrays would cost as much as its work."""
+    return kernel(function, _nrt=False, forceinline=True)

@@ -21,7 +21,8 @@ def conjugate_gradients(
     """
     Solve ``apply(x) = residual``, which is overwritten, and say whether that converged.
 
-    ``small`` decides it from the preconditioned residual and that vector's product with the residual.
+    ``small`` decides it from the preconditioned residual and that vector's product with the residual. Both operators may
+    return the same array each time, and share it.
     """
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     previous = 1.0
@@ -32,14 +33,11 @@ def conjugate_gradients(
             return solution, True
         if iteration == max_iterations or workers.stop[0] or not product > 0:
             break
-        direction *= product / previous
-        direction += estimate
-        del estimate
+        _blend(direction.ravel(), product / previous, 1.0, estimate.ravel())
         image = apply(direction)
         step = product / dot(direction, image)
-        _add(solution.ravel(), step, direction.ravel())
-        _add(residual.ravel(), -step, image.ravel())
-        del image
+        _blend(solution.ravel(), 1.0, step, direction.ravel())
+        _blend(residual.ravel(), 1.0, -step, image.ravel())
         previous = product
     return solution, False
 
@@ -68,6 +66,6 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @vector_kernel
-def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+def _blend(target: np.ndarray, keep: float, factor: float, source: np.ndarray) -> None:
     for i in range(len(target)):
-        target[i] += factor * source[i]
+        target[i] = keep * target[i] + factor * source[i]

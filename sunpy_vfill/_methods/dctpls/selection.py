@@ -11,7 +11,7 @@ LOG_RANGE = (-3.0, 9.0)  # of the smoothing; below it the surface no longer chan
 SETTLED = 0.1  # in the same decades
 MAX_ROUNDS = 30
 ROUGH_TOLERANCE = 0.3
-SIDE_BY_SIDE = 2**21  # pixels; components of larger frames are solved in turn, to bound the memory
+SIDE_BY_SIDE = 2**23  # pixels; components of larger frames are solved in turn, to bound the memory
 
 
 def solve(problem: Problem, smoothing: float | None, tolerance: float, max_iterations: int) -> Fill:
@@ -46,6 +46,8 @@ def _best_log_smoothing(problem: Problem, heights: np.ndarray, data: np.ndarray)
     """Minimise the cross-validation score of the data, completed with the present surface."""
     spectrum = heights.astype(np.float32)
     spectrum[problem.measured] = data
+    margins = [(0, 0 if wrap else fft.next_fast_len(n, True) - n) for n, wrap in zip(heights.shape, problem.periodic)]
+    spectrum, measured = np.pad(spectrum, margins, "symmetric"), np.pad(problem.measured, margins)
     # The Laplacian is diagonal in the cosine basis between mirrors, and in the Hartley basis on a periodic axis.
     eigenvalues = []
     for axis, (size, wrap) in enumerate(zip(spectrum.shape, problem.periodic)):
@@ -61,7 +63,7 @@ def _best_log_smoothing(problem: Problem, heights: np.ndarray, data: np.ndarray)
         removed *= spectrum
         for axis, wrap in enumerate(problem.periodic):
             removed = _hartley(removed, axis) if wrap else fft.idct(removed, axis=axis, norm="ortho", overwrite_x=True)
-        misfit = removed[problem.measured]
+        misfit = removed[measured]
         return dot(misfit, misfit) / len(data) / freedom**2
 
     decades = np.arange(LOG_RANGE[0], LOG_RANGE[1] + 1, 2)

@@ -40,11 +40,15 @@ class Surface:
         ]
         while levels[-1].weights.size > 1:
             levels.append(_coarsen(levels[-1]))
-        residual = _apply(levels[0], self.heights)
+        # Fresh arrays of this size would cost more in page faults than the arithmetic on them.
+        image = np.empty_like(self.heights)
+        work = [tuple(np.empty((3, *level.weights.shape), np.float32)) for level in levels[1:]]
+        work.insert(0, (np.empty_like(levels[0].weights), *image.view(np.float32).reshape(2, *image.shape)))
+        residual = _apply(levels[0], self.heights, np.empty_like(image))
         residual[problem.measured] -= self.data
         change, converged = conjugate_gradients(
-            lambda x: _apply(levels[0], x),
-            lambda source: _cycle(levels, source.astype(np.float32)),
+            lambda x: _apply(levels[0], x, image),
+            lambda source: _cycle(levels, work, source),
             residual,
             lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
             self.max_iterations,
@@ -63,32 +67,32 @@ def _coarsen(fine: Level) -> Level:
     return Level(_restrict(fine, fine.weights), stiffness_y, stiffness_x, fine.wrap_y, fine.wrap_x)
 
 
-def _cycle(levels: list[Level], source: np.ndarray) -> np.ndarray:
-    level = levels[0]
+def _cycle(levels: list[Level], work: list[tuple[np.ndarray, ...]], given: np.ndarray) -> np.ndarray:
+    level, (x, source, scratch) = levels[0], work[0]
     if len(levels) == 1:
-        return source / level.weights
-    x = np.zeros_like(source)
-    _smooth(level, x, source)
-    coarse = _restrict(level, source - _apply(level, x))
-    _prolong(level, _cycle(levels[1:], coarse), x)
-    _smooth(level, x, source)
+        return np.divide(given, level.weights, out=x)
+    source[:], x[:] = given, 0
+    _smooth(level, x, source, scratch)
+    residual = np.subtract(source, _apply(level, x, scratch), out=scratch)
+    _prolong(level, _cycle(levels[1:], work[1:], _restrict(level, residual)), x)
+    _smooth(level, x, source, scratch)
     return x
 
 
 @kernel
-def _smooth(level: Level, x: np.ndarray, source: np.ndarray) -> None:
+def _smooth(level: Level, x: np.ndarray, source: np.ndarray, scratch: np.ndarray) -> None:
     bound = np.float32((4 * (level.stiffness_y + level.stiffness_x)) ** 2)
     weights, flat, wanted = level.weights.ravel(), x.ravel(), source.ravel()
     for damping in DAMPING:
-        image = _apply(level, x).ravel()
+        image = _apply(level, x, scratch).ravel()
         for i in range(len(flat)):
             flat[i] += np.float32(damping) * (wanted[i] - image[i]) / (weights[i] + bound)
 
 
 @kernel
-def _apply(level: Level, x: np.ndarray) -> np.ndarray:
+def _apply(level: Level, x: np.ndarray, image: np.ndarray) -> np.ndarray:
     ny, nx = x.shape
-    image, bends = np.empty_like(x), np.empty((3, nx), x.dtype)  # the Laplacian of three rows in turn
+    bends = np.empty((3, nx), x.dtype)  # the Laplacian of three rows in turn
     for y in range(-1, ny + 1):
         row = _inside(y, ny, level.wrap_y)
         above, below = x[_inside(row - 1, ny, level.wrap_y)], x[_inside(row + 1, ny, level.wrap_y)]

@@ -16,7 +16,6 @@ from ..linear import conjugate_gradients, standardise
 DAMPING = (0.56, 1.39)  # a Chebyshev pair of Jacobi sweeps, for the upper three quarters of the spectrum
 SAFETY = 0.2  # the cycle only estimates the error, so that estimate must fall this far below the tolerance
 SPREADING = 0.2  # the resistance between a fixed value and the centre of a cell that is twice as wide
-SIDE_BY_SIDE = 2**22  # pixels; components of larger frames are solved in turn, to bound the memory
 
 
 class Network(NamedTuple):
@@ -32,7 +31,6 @@ def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
     networks = [_finest(problem)]
     while max(networks[-1].sink.shape) > 3:
         networks.append(_coarsen(networks[-1]))
-    unknown = np.pad(problem.gaps, 1)
     standard, centre, scale = standardise(problem.values)
     values = np.empty((len(standard), np.count_nonzero(problem.gaps)))
 
@@ -41,9 +39,11 @@ def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
         known[problem.measured] = standard[index]
         source = _neighbour_sum(known, problem.gaps, problem.periodic)
         del known
+        # Fresh arrays of this size would cost more in page faults than the arithmetic on them.
+        work = [np.zeros_like(network.sink) for network in networks]
         solution, converged = conjugate_gradients(
-            lambda x: _apply(networks[0], x),
-            lambda residual: _cycle(networks, residual) * unknown,
+            lambda x: _apply(networks[0], x, work[0]),
+            lambda residual: _cycle(networks, work, residual),
             source,
             lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
             max_iterations,
@@ -52,7 +52,7 @@ def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
         values[index] = solution[1:-1, 1:-1][problem.gaps]
         return converged
 
-    converged = problem.workers.map(component, range(len(values)), serial=problem.gaps.size > SIDE_BY_SIDE)
+    converged = problem.workers.map(component, range(len(values)))
     values *= scale
     values += centre
     values.clip(problem.values.min(axis=1, keepdims=True), problem.values.max(axis=1, keepdims=True), out=values)
@@ -92,27 +92,40 @@ def _coarsen(fine: Network) -> Network:
     return Network(down, right, sink / (1 + np.float32(SPREADING) * sink), fine.wrap_y, fine.wrap_x)
 
 
-def _cycle(networks: list[Network], source: np.ndarray) -> np.ndarray:
+def _restrict(fine: np.ndarray) -> np.ndarray:
+    inner = np.pad(fine[1:-1, 1:-1], [(0, size % 2) for size in fine.shape])
+    return np.pad(inner[::2, ::2] + inner[::2, 1::2] + inner[1::2, ::2] + inner[1::2, 1::2], 1)
+
+
+def _cycle(networks: list[Network], work: list[np.ndarray], source: np.ndarray) -> np.ndarray:
     """Return an approximate solution, by a map that is symmetric and positive, as conjugate gradients needs."""
-    network = networks[0]
-    x = np.zeros_like(source)
+    network, x = networks[0], work[0]
+    x.fill(0)
     _smooth(network, x, source)
     if len(networks) > 1:
-        residual = _apply(network, x)
-        coarse = _restrict(np.subtract(source, residual, out=residual))
-        del residual
-        _prolong(_cycle(networks[1:], coarse), x)
+        _prolong(_cycle(networks[1:], work[1:], _coarse_residual(network, x, source)), x)
     _smooth(network, x, source)
     return x
 
 
 @kernel
-def _apply(network: Network, x: np.ndarray) -> np.ndarray:
-    image = np.zeros_like(x)
+def _apply(network: Network, x: np.ndarray, image: np.ndarray) -> np.ndarray:
     _wrap(x, network.wrap_y, network.wrap_x)
     for y in range(1, len(x) - 1):
         _outflow(network, x, y, image[y])
     return image
+
+
+@kernel
+def _coarse_residual(network: Network, x: np.ndarray, source: np.ndarray) -> np.ndarray:
+    coarse, row = np.zeros(((len(x) + 3) // 2, (x.shape[1] + 3) // 2), np.float32), np.zeros_like(x[0])
+    _wrap(x, network.wrap_y, network.wrap_x)
+    for y in range(1, len(x) - 1):
+        _outflow(network, x, y, row)
+        wanted, sums = source[y], coarse[(y + 1) // 2]
+        for i in range(coarse.shape[1] - 2):  # an odd width reaches into the margin, which is zero
+            sums[i + 1] += (wanted[2 * i + 1] - row[2 * i + 1]) + (wanted[2 * i + 2] - row[2 * i + 2])
+    return coarse
 
 
 @kernel
@@ -124,11 +137,12 @@ def _smooth(network: Network, x: np.ndarray, source: np.ndarray) -> None:
         for y in range(1, len(x)):
             if y < len(x) - 1:
                 _outflow(network, x, y, changes[y % 2])
-                _relax(network, source[y], y, np.float32(damping), changes[y % 2])
+                _relax(network, source[y], x[y], y, np.float32(damping), changes[y % 2])
             if y > 1:
                 row, change = x[y - 1], changes[(y - 1) % 2]
                 for i in range(len(row)):
                     row[i] += change[i]
+    x[0] = x[-1] = x[:, 0] = x[:, -1] = 0
 
 
 @inner_kernel
@@ -142,13 +156,15 @@ def _outflow(network: Network, x: np.ndarray, y: int, out: np.ndarray) -> None:
 
 
 @inner_kernel
-def _relax(network: Network, source: np.ndarray, y: int, damping: np.float32, outflow: np.ndarray) -> None:
-    """Turn a row's outflow into its Jacobi update, which is zero for a cell with no links."""
+def _relax(
+    network: Network, source: np.ndarray, row: np.ndarray, y: int, damping: np.float32, outflow: np.ndarray
+) -> None:
+    """Turn a row's outflow into its Jacobi update. A cell with no links goes back to zero."""
     up, down, right, sink = network.down[y - 1], network.down[y], network.right[y], network.sink[y]
     for i in range(len(source) - 2):
         total = up[i + 1] + down[i + 1] + right[i] + right[i + 1] + sink[i + 1]
         change = damping * (source[i + 1] - outflow[i + 1]) / total
-        outflow[i + 1] = change if total > 0 else np.float32(0)
+        outflow[i + 1] = change if total > 0 else -row[i + 1]
 
 
 @inner_kernel
@@ -157,19 +173,6 @@ def _wrap(x: np.ndarray, wrap_y: bool, wrap_x: bool) -> None:
         x[0, i], x[-1, i] = x[-2, i], x[1, i]
     for y in range(x.shape[0] * wrap_x):
         x[y, 0], x[y, -1] = x[y, -2], x[y, 1]
-
-
-@kernel
-def _restrict(fine: np.ndarray) -> np.ndarray:
-    ny, nx = fine.shape[0] - 2, fine.shape[1] - 2
-    coarse = np.zeros(((ny + 1) // 2 + 2, (nx + 1) // 2 + 2), np.float32)
-    for y in range(ny):
-        row, sums = fine[y + 1], coarse[y // 2 + 1]
-        for i in range(nx // 2):
-            sums[i + 1] += row[2 * i + 1] + row[2 * i + 2]
-        if nx % 2:
-            sums[-2] += row[nx]
-    return coarse
 
 
 @inner_kernel

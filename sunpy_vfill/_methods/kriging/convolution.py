@@ -13,21 +13,25 @@ PIECE = 2**14  # pixels
 class Convolution:
     """The covariance of a table of lags (y, x, entries), on the corner of its torus that is the image."""
 
-    def __init__(self, table: np.ndarray, shape: tuple[int, ...], dtype: type) -> None:
+    def __init__(self, table: np.ndarray, shape: tuple[int, ...]) -> None:
         self.shape = shape
         for axis, size in enumerate(shape):
             table = _shorten(table, axis, size)
         self.torus = table.shape[:2]
         # (kx, entries, ky), so that the transforms along y run over contiguous memory
         self.spectrum = np.stack([fft.rfft2(entry).real.T for entry in np.moveaxis(table, -1, 0)], axis=1)
-        self.spectrum = np.ascontiguousarray(self.spectrum, dtype)
-        components = 1 if table.shape[2] == 1 else 2
-        self.images: np.ndarray = np.empty((components, *shape), dtype)
-        self.waves = np.empty((components, shape[0], len(self.spectrum)), np.result_type(dtype, np.complex64))
+        self.spectrum = np.ascontiguousarray(self.spectrum)
+        self._buffers: list[np.ndarray] = []
 
     def spread(self, pixels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the product with weights (pixels, components) on some pixels, in an array that the next call reuses."""
-        (ny, nx), (height, width), images, waves = self.shape, self.torus, self.images, self.waves
+        """Return the product with weights (pixels, components) on some pixels, in their precision. It is reused."""
+        (ny, nx), (height, width), dtype = self.shape, self.torus, weights.dtype
+        if not self._buffers or self._buffers[0].dtype != dtype:
+            self._buffers = [np.empty((weights.shape[1], ny, nx), dtype)]
+            self._buffers.append(
+                np.empty((weights.shape[1], ny, len(self.spectrum)), np.result_type(dtype, np.complex64))
+            )
+        images, waves = self._buffers
         images.fill(0)
         for image, column in zip(images, weights.T):
             image.ravel()[pixels] = column
@@ -57,7 +61,7 @@ class Convolution:
 def _shorten(table: np.ndarray, axis: int, size: int) -> np.ndarray:
     """Cut lags at which nothing is left from the middle of an axis, so that a short covariance needs less padding."""
     length = table.shape[axis]
-    profile = np.abs(table).max(axis=(1 - axis, 2))[: length // 2 + 1]
+    profile = np.abs(np.moveaxis(table, axis, 0)[:, 0]).max(axis=1)[: length // 2 + 1]
     reach = int(np.flatnonzero(profile >= NEGLIGIBLE * profile.max())[-1])
     needed = fft.next_fast_len(max(size, reach + 1) + reach, True)
     return np.delete(table, np.s_[reach + 1 : reach + 1 + length - needed], axis) if needed < length else table

@@ -27,10 +27,10 @@ MIX = 2.0  # of one kind against the others, overall
 LEVEL = 10.0  # of the spectrum and the nugget, overall
 
 
-def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray) -> Covariance:
+def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray, order: np.ndarray) -> Covariance:
     """Return the most probable covariance, by damped Fisher scoring."""
     score = _Score(problem, points, values.clip(-TAME, TAME))
-    sample = nearest[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]
+    sample = nearest[order[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]]
     logs = score.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 1000 else [sample]:
         cost, gradient, curvature = score(logs, rows)

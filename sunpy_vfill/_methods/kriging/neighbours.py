@@ -1,12 +1,15 @@
 """An order of the measured pixels from coarse to fine, and each one's nearest predecessors."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..base import Periodic
-from ..workers import Workers, spans
+from ..base import Periodic, Problem
+from ..jit import inner_kernel
+from ..workers import spans
 
-CHUNK = 4096
+CHUNK = 2048
 
 
 def coarse_to_fine(measured: np.ndarray) -> np.ndarray:
@@ -32,24 +35,35 @@ def tree(points: np.ndarray, shape: tuple[int, ...], periodic: Periodic) -> cKDT
     return cKDTree(points, boxsize=box, balanced_tree=False, compact_nodes=False)
 
 
-def predecessors(
-    points: np.ndarray, count: int, shape: tuple[int, ...], periodic: Periodic, workers: Workers
-) -> np.ndarray:
-    """Return (points, count + 1): for each point its nearest earlier ones, then itself, after -1 in unused places."""
+def predecessors(problem: Problem, points: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+    """
+    Return (points, count + 1): for each point its nearest earlier ones, then itself, after -1 in unused places.
+
+    Points stay in row order, here and everywhere, which keeps neighbours close in memory.
+    """
     table = np.full((len(points), count + 1), -1, np.int32)
     table[:, -1] = np.arange(len(points))
-    end = len(points)
+    rank, end = np.argsort(order).astype(np.int32), len(points)
     while end > 1:
-        start, index = (2 * end // 3 if end > 4 * count else 0), tree(points[:end], shape, periodic)
-
-        def search(span: slice, start: int = start, index: cKDTree = index) -> None:
-            rows = np.arange(span.start, span.stop) + start
-            found = index.query(points[rows], min(index.n, 3 * count // 2 if start else index.n))[1]
-            earlier = found < rows[:, None]
-            rank = np.cumsum(earlier, axis=1)
-            row, column = np.nonzero(earlier & (rank <= count))
-            table[rows[row], count - rank[row, column]] = found[row, column]
-
-        workers.map(search, spans(end - start, CHUNK))
+        start, known = (3 * end // 4 if end > 4 * count else 0), np.flatnonzero(rank < end)
+        index, todo = tree(points[known], problem.gaps.shape, problem.periodic), known[rank[known] >= start]
+        search = partial(_search, table, points, rank, known, index, min(end, 5 * count // 4 + 1) if start else end)
+        problem.workers.map(search, [todo[span] for span in spans(len(todo), CHUNK)])
         end = start
     return table
+
+
+def _search(
+    table: np.ndarray, points: np.ndarray, rank: np.ndarray, known: np.ndarray, index: cKDTree, k: int, rows: np.ndarray
+) -> None:
+    _keep_earlier(table, rank, rows, known[index.query(points[rows], k)[1]])
+
+
+@inner_kernel
+def _keep_earlier(table: np.ndarray, rank: np.ndarray, rows: np.ndarray, found: np.ndarray) -> None:
+    for number, point in enumerate(rows):
+        place = table.shape[1] - 1
+        for other in found[number]:
+            if place and rank[other] < rank[point]:
+                place -= 1
+                table[point, place] = other

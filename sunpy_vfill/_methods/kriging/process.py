@@ -1,6 +1,6 @@
 """A Gaussian process, fitted to one frame and conditioned on its measurements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..base import Problem
 from ..harmonic import Harmonic
 from ..linear import conjugate_gradients, dot, standardise
+from ..workers import spans
 from . import neighbours
 from .adapt import adapt, stationary
 from .convolution import Convolution
@@ -26,27 +27,27 @@ UNLIKE = 5.0  # components whose sizes differ by more than this factor are scale
 
 
 class Process:
-    """Values inside are (points, components) in coarse-to-fine order, and standardised."""
+    """Values inside are (points, components) in row order, and standardised."""
 
     def __init__(self, problem: Problem, max_iterations: int) -> None:
         self.problem, self.max_iterations, self.converged = problem, max_iterations, True
         shape, workers = problem.gaps.shape, problem.workers
-        self.order = neighbours.coarse_to_fine(problem.measured)
-        points = np.argwhere(problem.measured)[self.order].astype(np.int32)
-        self.at = np.ravel_multi_index(tuple(points.T), shape)
-        nearest = neighbours.predecessors(points, NEIGHBOURS, shape, problem.periodic, workers)
-        evenly = len(points) // 16 + 30  # leading points, whose mean is not swayed by where measurements crowd
-        self.values, self.prior_mean, self.scale = _standardise(problem, self.order, evenly)
+        self.order = order = neighbours.coarse_to_fine(problem.measured)
+        points = np.argwhere(problem.measured).astype(np.int32)
+        self.at = np.flatnonzero(problem.measured)
+        nearest = neighbours.predecessors(problem, points, order, NEIGHBOURS)
+        evenly = order[: len(points) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
+        self.values, self.prior_mean, self.scale = _standardise(problem, evenly)
 
-        covariance = fit(problem, points, self.values, nearest)
+        covariance = fit(problem, points, self.values, nearest, order)
         model = stationary(problem, points, covariance)
         whitener = Whitener(model, nearest, workers)
-        if problem.guides and (trend := guided_trend(problem, points, self.values, whitener)) is not None:
-            trend -= self._measured(trend)[:evenly].mean(axis=0)[:, None, None]
+        if problem.guides and (trend := guided_trend(problem, points, self.values, whitener, order)) is not None:
+            trend -= self._measured(trend)[evenly].mean(axis=0)[:, None, None]
             self.values -= self._measured(trend)
             self.prior_mean = self.prior_mean + self.scale * trend[:, problem.gaps]
             del model, whitener, trend
-            covariance = fit(problem, points, self.values, nearest)
+            covariance = fit(problem, points, self.values, nearest, order)
             model = stationary(problem, points, covariance)
             whitener = Whitener(model, nearest, workers)
         workers.progress(0.3)
@@ -54,9 +55,7 @@ class Process:
         self.model, self.roughness, self.known = adapt(problem, covariance, model, self.values, whitener)
         self.whitener = whitener.rebuild(self.model)
         self.nugget = covariance.nugget[:, None] * self.roughness[problem.gaps] ** 2
-        # The fine part spans a small range of variances, so single precision serves it.
-        parts = (self.model.table[:, :, 0], shape, np.float64), (self.model.table[:, :, 1], shape, np.float32)
-        self.broad, self.fine = workers.map(lambda part: Convolution(*part), parts)
+        self.broad, self.fine = workers.map(lambda part: Convolution(self.model.table[:, :, part], shape), range(2))
         workers.progress(0.5)
 
     def mean(self) -> np.ndarray:
@@ -83,26 +82,30 @@ class Process:
 
     def _deviations(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the model's standard deviations at the gaps, and the calibrated ones."""
-        variance = variances(self.problem, self.model, self.roughness)[:, self.problem.gaps] + self.nugget
-        known = self.known[self.problem.gaps]
-        # Where roughness is unknown, errors are as heavy-tailed as they are under the stationary model.
-        factor = known * STUDENT * calibration(self.whitener, self.values)(variance)
-        factor += (1 - known) * self.blind_calibration(variance)
-        return np.sqrt(variance), factor * np.sqrt(variance)
+        modelled = variances(self.problem, self.model, self.roughness, self.order)[:, self.problem.gaps] + self.nugget
+        calibrated, known = np.empty_like(modelled), self.known[self.problem.gaps]
+        adapted = calibration(self.whitener, self.values)
+        for span in spans(len(known), 2**16):
+            variance = modelled[:, span]
+            # Where roughness is unknown, errors are as heavy-tailed as they are under the stationary model.
+            factor = known[span] * STUDENT * adapted(variance) + (1 - known[span]) * self.blind_calibration(variance)
+            calibrated[:, span] = factor * np.sqrt(variance)
+        return np.sqrt(modelled, out=modelled), calibrated
 
     def _measured(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images.reshape(len(images), -1).take(self.at, axis=1).T)
 
-    def _spread(self, weights: np.ndarray, then: Callable[[np.ndarray], np.ndarray]) -> list[np.ndarray]:
-        """Return ``then`` of the broad and of the fine covariance times weights, the fine one not yet made rough."""
-        parts = (self.broad, weights), (self.fine, weights * self.model.roughness[:, None])
-        return self.problem.workers.map(lambda part: then(part[0].spread(self.at, part[1])), parts)
+    def _spread(self, weights: np.ndarray, precision: type) -> list[np.ndarray]:
+        """Return the broad and the fine covariance times weights, the fine one not yet made rough."""
+        rough = weights * self.model.roughness[:, None]  # its range of variances is small, so single precision serves
+        parts = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
+        return self.problem.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
 
     def _krige(self, values: np.ndarray) -> np.ndarray:
         problem, model, residual = self.problem, self.model, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
-            broad, fine = self._spread(weights, self._measured)
+            broad, fine = map(self._measured, self._spread(weights, np.float32))
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
@@ -114,20 +117,23 @@ class Process:
             apply, self.whitener.precision, residual, small, self.max_iterations, problem.workers
         )
         self.converged &= converged
-        # What the solver leaves is smooth, so interpolating it does as well as twice the iterations would.
-        rest = np.empty(problem.values.shape)
-        rest[:, self.order] = (trust * residual).T
-        broad, fine = self._spread(weights, lambda images: np.array([image[problem.gaps] for image in images]))
-        estimate = broad + self.roughness[problem.gaps] * fine
-        return estimate + Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest)).values
+        field, fine = self._spread(weights, np.float64)
+        fine *= self.roughness
+        field += fine
+        # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
+        rest = trust * (values - self._measured(field) - model.noise * weights)
+        estimate = Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest.T)).values
+        for row, image in zip(estimate, field):
+            row += image[problem.gaps]
+        return estimate
 
 
-def _standardise(problem: Problem, order: np.ndarray, evenly: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _standardise(problem: Problem, evenly: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the values, and the centre and scale (components, 1) that were taken out, which wild values do not set."""
-    values = problem.values[:, order]
+    values = problem.values
     low, high = np.quantile(values, [0.02, 0.98], axis=1, keepdims=True, method="nearest")
     tame = np.where(low < high, values.clip(low, high), values)
-    centre, scale = standardise(tame[:, :evenly])[1], standardise(tame)[2]
+    centre, scale = standardise(tame[:, evenly])[1], standardise(tame)[2]
     sizes = scale * problem.unit_factors[:, None]
     if sizes.max() < UNLIKE * sizes.min():
         scale = sizes.mean() / problem.unit_factors[:, None]  # one scale, or divergence and curl lose their meaning

@@ -18,7 +18,9 @@ Term = tuple[int, float, tuple[tuple[int, int] | None, ...]]  # guide, smoothing
 ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
 
 
-def guided_trend(problem: Problem, points: np.ndarray, values: np.ndarray, whitener: Whitener) -> np.ndarray | None:
+def guided_trend(
+    problem: Problem, points: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
+) -> np.ndarray | None:
     """
     Regress the measurements on smoothed guides and their gradients, by generalised least squares.
 
@@ -29,10 +31,10 @@ def guided_trend(problem: Problem, points: np.ndarray, values: np.ndarray, white
     groups = list(_groups(len(guides), values.shape[1]))
     terms = [term for group in groups for term in group]
     group_of = np.repeat(np.arange(len(groups)), len(SMOOTHING))
-    used = min(len(points), 2**17)  # the order is coarse to fine, so these cover the image
+    used = order[: 2**17]  # evenly spread, and enough
 
     def whitened(column: np.ndarray) -> np.ndarray:
-        return whitener.whiten(np.ascontiguousarray(column))[:used].ravel()
+        return whitener.whiten(np.ascontiguousarray(column))[used].ravel()
 
     design = np.array(problem.workers.map(lambda term: whitened(_image(problem, guides, term)[:, *points.T].T), terms))
     target = whitened(values)

@@ -18,20 +18,20 @@ LEAST = 0.4  # of the calibration; below this the solver's own tolerance would b
 BAND = 1.5  # the width, in the logarithm of variance, of the bands that are calibrated apart
 
 
-def variances(problem: Problem, model: Model, roughness: np.ndarray) -> np.ndarray:
+def variances(problem: Problem, model: Model, roughness: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Return the model's variance (components, y, x) at each gap given the measurements, without its own noise."""
     gaps, points = problem.gaps, model.points
     starts = [np.arange(0, size, TILE) for size in gaps.shape]
     corners = np.argwhere(np.logical_or.reduceat(np.logical_or.reduceat(gaps, starts[0], 0), starts[1], 1)) * TILE
     searches = [
-        (neighbours.tree(chosen, gaps.shape, problem.periodic), min(count, len(chosen)))
-        for chosen, count in ((points, NEAR), (points[: len(points) // THINNING + 1], 3 * FAR // 2))
+        (chosen, neighbours.tree(points[chosen], gaps.shape, problem.periodic), min(count, len(chosen)))
+        for chosen, count in ((np.arange(len(points)), NEAR), (order[: len(points) // THINNING + 1], 3 * FAR // 2))
     ]
     result = np.zeros((model.noise.shape[1], *gaps.shape))
 
     def run(span: slice) -> None:
         centres = corners[span] + (TILE - 1) / 2
-        candidates = np.hstack([index.query(centres, range(1, count + 1))[1] for index, count in searches])
+        candidates = np.hstack([chosen[index.query(centres, range(1, k + 1))[1]] for chosen, index, k in searches])
         _tiles(model, gaps, roughness, corners[span], candidates, result)
 
     problem.workers.map(run, spans(len(corners), 512))

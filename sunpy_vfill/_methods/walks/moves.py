@@ -13,18 +13,19 @@ from scipy import special
 
 from ..base import Problem
 from ..jit import kernel
+from ..workers import spans
 from . import streams
 
-TABLE_BITS = 13
-RADII = np.array([0, 1, 1.4, 2, 3, 4, 6, 8, 12, 16, 24, 32])  # of each level's disc, in units of sigma
+TABLE_BITS = 10  # of one eighth of the directions; larger tables would fall out of the fastest cache
+RADII = np.array([0, 0.5, 0.7, 1, 1.5, 2, 2.5, 3, 4, 6, 8, 12, 16, 24, 32])  # of each level's disc, in units of sigma
 PIXEL = 4096  # positions are fixed-point numbers, in which this is one pixel
-CELLS = 2  # the level is looked up on a grid this many times finer than the pixels
+CELLS = 4  # the level is looked up on a grid this many times finer than the pixels
 CELL = PIXEL // CELLS
 MEASURED, NEAR_WALL, WALL = 128, 64, 65  # cell codes that are not levels
 
-_LENGTHS = 2**TABLE_BITS // 4  # each length goes in four directions, so a table has no drift and no favoured axis
-_OVERSAMPLING = 8
-_WIDEST = 32  # cells; clearance beyond this is not looked for
+_LENGTHS = 2**TABLE_BITS
+_OVERSAMPLING = 16
+_WIDEST = 16  # pixels; clearance beyond this is not looked for
 
 
 @lru_cache(maxsize=4)
@@ -36,71 +37,77 @@ def table(sigma: float) -> np.ndarray:
 
 
 @kernel
-def unpack(move: int) -> tuple[np.int32, np.int32, np.int32]:
-    """Return the dy, dx and steps of an entry of the table."""
-    return np.int32(move >> 40), np.int32((move << 24) >> 40), np.int32(move & 0xFFFF)
+def unpack(move: int, mirrors: int) -> tuple[np.int32, np.int32, np.int32]:
+    """Return the dy, dx and steps of an entry. Three random bits mirror it, so there is no drift or favoured axis."""
+    first, second = np.int32(move >> 40), np.int32((move >> 16) & 0xFFFFFF)
+    dy, dx = (first if mirrors & 1 else second), (second if mirrors & 1 else first)
+    return np.int32(-dy if mirrors & 2 else dy), np.int32(-dx if mirrors & 4 else dx), np.int32(move & 0xFFFF)
 
 
 def cell_codes(problem: Problem, sigma: float) -> np.ndarray:
     """Return, for each cell, the level of the longest move that is safe from anywhere in it, or its special code."""
-    measured = _refine(problem.measured)
-    radii = RADII * sigma * CELLS
-
-    def level_at(clearance: np.ndarray) -> np.ndarray:
-        return (np.searchsorted(radii, clearance, side="right") - 1).astype(np.uint8)
-
-    reach = min(int(np.ceil(radii[-1])), _WIDEST)
-    codes = level_at(np.sqrt(np.arange(reach**2 + 1)))[_squared_clearance(measured, problem, reach)]
+    codes = np.full(np.multiply(problem.gaps.shape, CELLS), len(RADII) - 1, np.uint8)
+    reach = min(int(np.ceil(RADII[-1] * sigma)), _WIDEST)
     outside = ~(problem.measured | problem.gaps)
     if outside.any():
         # A move ends up to one step beyond its disc, and that step must not pass through a wall.
-        walls = _refine(outside)
-        longest = np.abs(_unit_tables()[0][0]).max() * sigma * CELLS
-        reach += int(np.ceil(longest))
-        room = np.sqrt(np.arange(reach**2 + 1)) - longest
-        clearance = _squared_clearance(walls, problem, reach)
-        np.minimum(codes, level_at(room.clip(0))[clearance], out=codes)
-        codes[(room <= 0)[clearance]] = NEAR_WALL
-        codes[walls] = WALL
-    codes[measured] = MEASURED
+        longest = np.abs(_unit_tables()[0][0]).max() * sigma
+        _avoid(problem, outside, WALL, reach + int(np.ceil(longest)), longest, sigma, codes)
+    _avoid(problem, problem.measured, MEASURED, reach, 0, sigma, codes)
     return codes
 
 
-def _refine(pixels: np.ndarray) -> np.ndarray:
-    return pixels.repeat(CELLS, axis=1).repeat(CELLS, axis=0)
-
-
-def _squared_clearance(obstacles: np.ndarray, problem: Problem, reach: int) -> np.ndarray:
-    """Return the squared distance between the nearest points of each cell and of an obstacle, up to ``reach**2``."""
-    kind = np.uint16 if 2 * reach**2 < 2**16 else np.uint32
-    # Mirror images beyond a reflecting edge are never nearer than their originals, so only wrapping needs padding.
-    margins = [reach * wrap for wrap in problem.periodic]
-    padded = np.pad(obstacles, [(margin, margin) for margin in margins], mode="wrap")
-    squared = np.empty(padded.shape, kind)
-    rows = [(top, min(top + 256, len(padded))) for top in range(0, len(padded), 256)]
-    problem.workers.map(lambda span: _clear_rows(padded, reach, span[0], span[1], squared), rows)
-    return squared[margins[0] : margins[0] + obstacles.shape[0], margins[1] : margins[1] + obstacles.shape[1]]
+def _avoid(
+    problem: Problem, obstacles: np.ndarray, code: int, reach: int, margin: float, sigma: float, codes: np.ndarray
+) -> None:
+    """Give obstacles their code, and lower the level of each cell until its disc keeps a margin from them."""
+    room = np.sqrt(np.arange((reach * CELLS) ** 2 + 1)) / CELLS - margin
+    levels = np.where(room >= 0, np.searchsorted(RADII * sigma, room, side="right") - 1, NEAR_WALL).astype(np.uint8)
+    # Mirror images beyond a reflecting edge are never nearer than their originals, so only wrapping brings any in.
+    for axis, wrap in enumerate(problem.periodic):
+        widths = [(reach, reach) if other == axis else (0, 0) for other in (0, 1)]
+        obstacles = np.pad(obstacles, widths, "wrap" if wrap else "constant")
+    obstacles, far = np.ascontiguousarray(obstacles), (np.uint16 if len(levels) < 2**15 else np.uint32)(len(levels) - 1)
+    problem.workers.map(
+        lambda rows: _avoid_in_rows(obstacles, code, reach, far, levels, rows.start, rows.stop, codes),
+        spans(len(problem.gaps), 64),
+    )
 
 
 @kernel
-def _clear_rows(obstacles: np.ndarray, reach: int, top: int, bottom: int, squared: np.ndarray) -> None:
-    ny, nx = obstacles.shape
-    kind = squared.dtype.type
-    far = kind(reach**2)
-    padded = np.full(nx + 2 * reach, far)
-    vertical = padded[reach : reach + nx]
-    for y in range(top, bottom):
+def _avoid_in_rows(
+    obstacles: np.ndarray, code: int, reach: int, far: int, levels: np.ndarray, top: int, bottom: int, codes: np.ndarray
+) -> None:
+    """Find squared distances in cells, between nearest points, first along y and then along x."""
+    nx = codes.shape[1] // CELLS
+    vertical, squared = np.full(nx + 2 * reach, far), np.full((CELLS, nx), far)
+    kind = vertical.dtype.type
+    for cell_row in range(top * CELLS, bottom * CELLS):
+        y, within = divmod(cell_row, CELLS)
         vertical[:] = far
-        for other in range(max(y - reach, 0), min(y + reach + 1, ny)):
-            row, gap = obstacles[other], kind(max(abs(other - y) - 1, 0) ** 2)
-            for x in range(nx):
-                vertical[x] = min(vertical[x], gap if row[x] else far)
-        nearest = squared[y]
-        nearest[:] = far
         for shift in range(2 * reach + 1):
-            row_gaps, gap = padded[shift:], kind(max(abs(shift - reach) - 1, 0) ** 2)
-            for x in range(nx):
-                nearest[x] = min(nearest[x], kind(row_gaps[x] + gap))
+            row, gap = obstacles[y + shift], kind(_squared_gap(within, shift - reach))
+            for x in range(len(row)):
+                vertical[x] = min(vertical[x], gap if row[x] else far)
+        for within in range(CELLS):
+            nearest = squared[within]
+            nearest[:] = far
+            for shift in range(2 * reach + 1):
+                others, gap = vertical[shift:], kind(_squared_gap(within, shift - reach))
+                for x in range(nx):
+                    nearest[x] = min(nearest[x], kind(others[x] + gap))
+        own, out = obstacles[y + reach, reach:], codes[cell_row]
+        for x in range(nx):
+            for within in range(CELLS):
+                old, new = out[CELLS * x + within], levels[squared[within, x]]
+                lower = max(old, new) if max(old, new) >= NEAR_WALL else min(old, new)
+                out[CELLS * x + within] = code if own[x] else lower
+
+
+@kernel
+def _squared_gap(within: int, pixels: int) -> int:
+    """Return the squared number of cells between a cell of one pixel and another pixel, along an axis."""
+    return max(pixels * CELLS - within - 1, within - (pixels + 1) * CELLS, 0) ** 2
 
 
 @cache
@@ -110,14 +117,14 @@ def _unit_tables() -> tuple[np.ndarray, np.ndarray]:
     edges = special.ndtri(0.5 + 0.5 * np.arange(_LENGTHS) / _LENGTHS)
     tails = np.append(edges * np.exp(-(edges**2) / 2) * np.sqrt(2 / np.pi), 0)
     step_lengths = np.sqrt(1 - np.diff(tails) * _LENGTHS)
-    quarter = np.exp(0.5j * np.pi * (np.arange(_LENGTHS) * (np.sqrt(5) - 1) / 2 % 1))
-    directions = quarter * np.array([[1], [1j], [-1], [-1j]])
+    directions = np.exp(0.25j * np.pi * ((np.arange(_LENGTHS) + 0.5) * (np.sqrt(5) - 1) / 2 % 1))
+    all_round = np.array([directions, directions.conj()]) * np.array([1, 1j, -1, -1j])[:, None, None]
 
-    lengths, steps = _first_exits((step_lengths * directions).ravel(), RADII, _LENGTHS * _OVERSAMPLING)
+    lengths, steps = _first_exits((step_lengths * all_round).ravel(), RADII, _LENGTHS * _OVERSAMPLING)
     evenly = np.lexsort((lengths, steps))[:, _OVERSAMPLING // 2 :: _OVERSAMPLING]
     lengths, steps = np.take_along_axis(lengths, evenly, 1), np.take_along_axis(steps, evenly, 1)
     lengths[0] = step_lengths
-    return (lengths[:, None] * directions).reshape(len(RADII), -1), np.tile(steps, 4).astype(np.uint16)
+    return lengths * directions, steps.astype(np.uint16)
 
 
 @kernel

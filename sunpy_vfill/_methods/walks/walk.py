@@ -3,39 +3,47 @@ The walks themselves.
 
 Each of many lanes holds one gap pixel, and runs that pixel's walks one after another from the pixel's own stream.
 All lanes make one move at a time, in short loops with no branch to guess, which the compiler turns into SIMD code.
+The few that then need attention are handled one by one.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numpy import int32, uint32, uint64
 
 from ..base import Problem
-from ..jit import inner_kernel, kernel
+from ..jit import inline_kernel, inner_kernel, kernel
 from ..workers import spans
 from . import streams
 from .edges import bounce
 from .moves import CELL, CELLS, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, cell_codes, table, unpack
 
-LANES = 64
-BATCH = 111  # a lane sums its hits after this many walks; lists a power of two long would collide in the cache
+LANES = 64  # so that a set of lanes is the bits of one word
 
 # The lanes' state is one flat array with these offsets, which shows the compiler that the fields do not overlap.
 (
     Y,  # the walker's position
     X,
-    CODE,  # the code of its cell
+    CELL_NUMBER,
     TAKEN,  # its steps so far
+    ENTRY,  # its next move's place in the table
+    MIRRORS,  # and the random bits that mirror that move
     HOME_Y,  # where each walk starts
     HOME_X,
-    HOME_CODE,
-    LEFT,  # walks left in this batch
+    HOME_CELL,
+    LEFT,  # walks left
     SPARE,  # failures that the pixel can still afford
-    NEXT_HIT,  # the free place in the list of hits
-    LOOKUP,  # scratch: an index into the table or the cells
-    STRAYED,  # scratch: whether the move met an edge or a wall
+    JOB,  # the pixel's place among those to do
     END,
 ) = range(0, 13 * LANES, LANES)
+
+
+class Lanes(NamedTuple):
+    fields: np.ndarray
+    codes: np.ndarray  # of the walkers' cells
+    states: np.ndarray  # of the random streams
+    drawn: np.ndarray  # the next moves
 
 
 class Arena(NamedTuple):
@@ -45,7 +53,7 @@ class Arena(NamedTuple):
     wrap_y: bool
     wrap_x: bool
     moves: np.ndarray
-    numbers: np.ndarray  # (y, x): a measured pixel's row in values
+    numbers: np.ndarray  # for each pixel: a measured one's row in values
     values: np.ndarray  # (measured pixels, components)
     walks: int
     needed: int
@@ -56,7 +64,7 @@ class Arena(NamedTuple):
 def walk(problem: Problem, chosen: np.ndarray, walks: int, needed: int, max_steps: int, sigma: float) -> np.ndarray:
     """Return the mean hit for each gap; NaN where it is not ``chosen``, or fewer than ``needed`` walks succeed."""
     codes = cell_codes(problem, sigma)
-    numbers = np.cumsum(problem.measured, dtype=int32).reshape(problem.measured.shape) - 1
+    numbers = np.cumsum(problem.measured, dtype=int32) - 1
     values = np.ascontiguousarray(problem.values.T)
     key = problem.seed.generate_state(1, uint64)[0]
     arena = Arena(codes, *problem.periodic, table(sigma), numbers, values, walks, needed, max_steps, key)
@@ -73,136 +81,158 @@ def walk(problem: Problem, chosen: np.ndarray, walks: int, needed: int, max_step
 
 @kernel
 def _walk_pixels(arena: Arena, pixels: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    codes, moves, numbers, values = arena.codes, arena.moves, arena.numbers, arena.values
-    cells = codes.ravel()
-    totals = np.zeros((len(pixels), values.shape[1]))
-    started, succeeded = np.zeros(len(pixels), np.int64), np.zeros(len(pixels), np.int64)
-    lanes, states, drawn = np.zeros(END, int32), np.zeros(LANES, uint64), np.zeros(LANES, np.int64)
-    hits = np.zeros(LANES * (BATCH + 1), int32)
-    held, first_hit = np.full(LANES, -1), np.arange(LANES) * (BATCH + 1)
-    busy, waiting = LANES, 0
-    while busy and not stop[0]:
-        for lane in range(busy - 1, -1, -1):
-            if lanes[LEFT + lane] > 0 and lanes[SPARE + lane] >= 0:
-                continue
-            job = held[lane]
-            if job >= 0:
-                _add_hits(hits, first_hit[lane], lanes[NEXT_HIT + lane], numbers, values, totals, job)
-                succeeded[job] += lanes[NEXT_HIT + lane] - first_hit[lane]
-            if job < 0 or started[job] == arena.walks or lanes[SPARE + lane] < 0:
-                if waiting == len(pixels):  # no pixel is left for this lane, so the last busy one moves into it
-                    busy -= 1
-                    for field in range(0, END, LANES):
-                        lanes[field + lane] = lanes[field + busy]
-                    states[lane], held[lane], first_hit[lane] = states[busy], held[busy], first_hit[busy]
-                    continue
-                job = held[lane] = waiting
+    totals, cells = np.zeros((len(pixels), arena.values.shape[1])), arena.codes.ravel()
+    lanes = Lanes(np.zeros(END, int32), np.zeros(LANES, np.uint8), np.zeros(LANES, uint64), np.zeros(LANES, np.int64))
+    fields, code_words = lanes.fields, lanes.codes.view(uint64)
+    fields[JOB : JOB + LANES] = -1
+    busy, waiting, finished = LANES, 0, ~uint64(0)
+    while not stop[0]:
+        while finished:  # from the top, so that a lane that is moved down is never a finished one
+            lane = 63 - np.int64(leading_zeros(finished))
+            finished ^= uint64(1) << uint64(lane)
+            if fields[JOB + lane] >= 0:
+                hits = arena.needed + fields[SPARE + lane]
+                totals[fields[JOB + lane]] /= hits if hits >= arena.needed else np.nan
+            if waiting < len(pixels):
+                _settle(arena, cells, lanes, lane, waiting, pixels[waiting])
                 waiting += 1
-                states[lane] = streams.start(arena.key, pixels[job])
-                _settle(lanes, lane, pixels[job] // numbers.shape[1], pixels[job] % numbers.shape[1], codes)
-                lanes[SPARE + lane] = arena.walks - arena.needed
-            lanes[LEFT + lane] = min(BATCH, arena.walks - started[job])
-            lanes[NEXT_HIT + lane] = first_hit[lane]
-            started[job] += lanes[LEFT + lane]
-        while busy and not stop[0]:
-            _draw(lanes, states, moves, drawn, busy)
-            if _move(lanes, drawn, codes.shape[0], codes.shape[1], busy):
-                _return_strays(lanes, drawn, codes, arena.wrap_y, arena.wrap_x, busy)
-            _land(lanes, cells, hits, busy)
-            if _end_walks(lanes, arena.max_steps, busy):
-                break
-    for job in range(len(pixels)):
-        for component in range(values.shape[1]):
-            totals[job, component] /= succeeded[job] if succeeded[job] >= arena.needed else np.nan
+            else:
+                busy -= 1
+                _move_lane(lanes, busy, lane)
+        if not busy:
+            break
+        finished = _run(arena, cells, lanes, code_words, busy, totals, stop)
     return totals
 
 
 @inner_kernel
-def _settle(lanes: np.ndarray, lane: int, row: int, column: int, codes: np.ndarray) -> None:
-    """Put a lane's walker at the centre of a pixel."""
-    y, x = row * PIXEL + PIXEL // 2, column * PIXEL + PIXEL // 2
-    lanes[Y + lane] = lanes[HOME_Y + lane] = y
-    lanes[X + lane] = lanes[HOME_X + lane] = x
-    lanes[CODE + lane] = lanes[HOME_CODE + lane] = codes[y // CELL, x // CELL]
-    lanes[TAKEN + lane] = 0
+def _run(
+    arena: Arena,
+    cells: np.ndarray,
+    lanes: Lanes,
+    code_words: np.ndarray,
+    busy: int,
+    totals: np.ndarray,
+    stop: np.ndarray,
+) -> uint64:
+    """Walk until some pixels are finished, and return the set of their lanes."""
+    finished = uint64(0)
+    while not stop[0]:
+        _draw(arena, lanes, busy)
+        finished |= _mend(arena, lanes, _move(arena, lanes, busy))
+        _land(cells, lanes, busy)
+        finished |= _take_hits(arena, cells, lanes, _on_measured(code_words), totals)
+        if finished:
+            break
+    return finished
 
 
-@inner_kernel
-def _draw(lanes: np.ndarray, states: np.ndarray, moves: np.ndarray, drawn: np.ndarray, busy: int) -> None:
-    """Draw a move for each walker from the level of its cell."""
+@inline_kernel
+def _move(arena: Arena, lanes: Lanes, busy: int) -> uint64:
+    """Make the moves as if there were no edge or step limit, and return the set of lanes that may have met one."""
+    fields, height, width, unusual = lanes.fields, uint32(arena.codes.shape[0]), uint32(arena.codes.shape[1]), uint64(0)
     for lane in range(busy):
-        state = states[lane] = streams.advance(states[lane])
-        level = lanes[CODE + lane] % NEAR_WALL
-        lanes[LOOKUP + lane] = (level << TABLE_BITS) + int32(state >> uint64(64 - TABLE_BITS))
-    for lane in range(busy):
-        drawn[lane] = moves[uint32(lanes[LOOKUP + lane])]
-
-
-@inner_kernel
-def _move(lanes: np.ndarray, drawn: np.ndarray, height: int, width: int, busy: int) -> bool:
-    """Make the moves as if there were no edge, and tell whether any walker strayed."""
-    any_strayed = int32(0)
-    for lane in range(busy):
-        dy, dx, steps = unpack(drawn[lane])
-        y, x = int32(lanes[Y + lane] + dy), int32(lanes[X + lane] + dx)
+        dy, dx, steps = unpack(lanes.drawn[lane], fields[MIRRORS + lane])
+        y, x, taken = int32(fields[Y + lane] + dy), int32(fields[X + lane] + dx), int32(fields[TAKEN + lane] + steps)
         row, column = uint32(uint32(y) // uint32(CELL)), uint32(uint32(x) // uint32(CELL))
-        strayed = int32((row >= uint32(height)) | (column >= uint32(width)) | (lanes[CODE + lane] == NEAR_WALL))
-        lanes[Y + lane], lanes[X + lane], lanes[STRAYED + lane] = y, x, strayed
-        lanes[LOOKUP + lane] = row * uint32(width) + column
-        lanes[TAKEN + lane] += steps
-        any_strayed = int32(any_strayed | strayed)
-    return any_strayed != 0
+        odd = (row >= height) | (column >= width) | (lanes.codes[lane] == NEAR_WALL) | (taken > int32(arena.max_steps))
+        fields[Y + lane], fields[X + lane], fields[TAKEN + lane] = y, x, taken
+        fields[CELL_NUMBER + lane] = row * width + column
+        unusual |= uint64(odd) << uint64(lane)
+    return unusual
 
 
-@inner_kernel
-def _return_strays(
-    lanes: np.ndarray, drawn: np.ndarray, codes: np.ndarray, wrap_y: bool, wrap_x: bool, busy: int
-) -> None:
+@inline_kernel
+def _mend(arena: Arena, lanes: Lanes, unusual: uint64) -> uint64:
+    """End the walks that ran out of steps, and bounce the others. Return the set of finished lanes."""
+    fields, finished = lanes.fields, uint64(0)
+    while unusual:
+        lane = np.int64(trailing_zeros(unusual))
+        unusual &= unusual - uint64(1)
+        if fields[TAKEN + lane] > arena.max_steps:
+            fields[SPARE + lane] -= 1
+            finished |= uint64(_go_home(fields, lane) | (fields[SPARE + lane] < 0)) << uint64(lane)
+        else:
+            dy, dx, _ = unpack(lanes.drawn[lane], fields[MIRRORS + lane])
+            y, x = fields[Y + lane] - dy, fields[X + lane] - dx
+            y, x = bounce(arena.codes, arena.wrap_y, arena.wrap_x, y, x, int(dy), int(dx))
+            fields[Y + lane], fields[X + lane] = y, x
+            fields[CELL_NUMBER + lane] = y // CELL * arena.codes.shape[1] + x // CELL
+    return finished
+
+
+@inline_kernel
+def _land(cells: np.ndarray, lanes: Lanes, busy: int) -> None:
     for lane in range(busy):
-        if lanes[STRAYED + lane]:
-            dy, dx, _ = unpack(drawn[lane])
-            y, x = bounce(codes, wrap_y, wrap_x, lanes[Y + lane] - dy, lanes[X + lane] - dx, int(dy), int(dx))
-            lanes[Y + lane], lanes[X + lane] = y, x
-            lanes[LOOKUP + lane] = y // CELL * codes.shape[1] + x // CELL
+        lanes.codes[lane] = cells[uint32(lanes.fields[CELL_NUMBER + lane])]
 
 
-@inner_kernel
-def _land(lanes: np.ndarray, cells: np.ndarray, hits: np.ndarray, busy: int) -> None:
-    """Look up each walker's cell. Every position is listed as a hit, and overwritten next time unless it is one."""
+@inline_kernel
+def _draw(arena: Arena, lanes: Lanes, busy: int) -> None:
+    """Draw each walker's next move from the level of its cell."""
     for lane in range(busy):
-        cell = uint32(lanes[LOOKUP + lane])
-        lanes[CODE + lane] = cells[cell]
-        hits[uint32(lanes[NEXT_HIT + lane])] = cell
-
-
-@inner_kernel
-def _end_walks(lanes: np.ndarray, max_steps: int, busy: int) -> bool:
-    """Count hits and failures, send those walkers home, and tell whether any lane has finished its batch."""
-    finished = int32(0)
+        state = lanes.states[lane] = streams.advance(lanes.states[lane])
+        level, luck = lanes.codes[lane] % NEAR_WALL, int32(state >> uint64(64 - TABLE_BITS))
+        lanes.fields[ENTRY + lane] = (level << TABLE_BITS) + luck
+        lanes.fields[MIRRORS + lane] = state >> uint64(61 - TABLE_BITS)
     for lane in range(busy):
-        y, x, code, taken = lanes[Y + lane], lanes[X + lane], lanes[CODE + lane], lanes[TAKEN + lane]
-        home_y, home_x, home_code = lanes[HOME_Y + lane], lanes[HOME_X + lane], lanes[HOME_CODE + lane]
-        failed = taken > int32(max_steps)
-        ended = failed | (code == MEASURED)
-        left, spare = int32(lanes[LEFT + lane] - ended), int32(lanes[SPARE + lane] - failed)
-        lanes[LEFT + lane], lanes[SPARE + lane] = left, spare
-        lanes[NEXT_HIT + lane] += ended ^ failed
-        lanes[Y + lane], lanes[X + lane] = (home_y if ended else y), (home_x if ended else x)
-        lanes[CODE + lane], lanes[TAKEN + lane] = (home_code if ended else code), (int32(0) if ended else taken)
-        finished = int32(finished | int32((left == 0) | (spare < 0)))
-    return finished != 0
+        lanes.drawn[lane] = arena.moves[uint32(lanes.fields[ENTRY + lane])]
+
+
+@inline_kernel
+def _on_measured(code_words: np.ndarray) -> uint64:
+    """Return the set of lanes on a measured pixel. One product gathers that bit from each of a word's eight codes."""
+    found = uint64(0)
+    for word in range(LANES // 8):
+        flags = (code_words[word] // uint64(MEASURED)) & uint64(0x0101010101010101)
+        found |= ((flags * uint64(0x0102040810204080)) >> uint64(56)) << uint64(8 * word)
+    return found
+
+
+@inline_kernel
+def _take_hits(arena: Arena, cells: np.ndarray, lanes: Lanes, landed: uint64, totals: np.ndarray) -> uint64:
+    """Add the values that were hit, and start those lanes' next walks. Return the set of finished lanes."""
+    fields, values, nx, finished = lanes.fields, arena.values, arena.codes.shape[1] // CELLS, uint64(0)
+    while landed:
+        lane = np.int64(trailing_zeros(landed)) & (LANES - 1)
+        landed &= landed - uint64(1)
+        source = uint32(arena.numbers[uint32(fields[Y + lane] // PIXEL * nx + fields[X + lane] // PIXEL)])
+        job = uint32(fields[JOB + lane])
+        totals[job, 0] += values[source, 0]
+        if values.shape[1] == 2:
+            totals[job, 1] += values[source, 1]
+        finished |= uint64(_go_home(fields, lane)) << uint64(lane)
+        lanes.codes[lane] = cells[uint32(fields[HOME_CELL + lane])]
+    return finished
+
+
+@inline_kernel
+def _go_home(fields: np.ndarray, lane: int) -> bool:
+    """Start a new walk, and tell whether the pixel has had all of its own."""
+    fields[Y + lane], fields[X + lane] = fields[HOME_Y + lane], fields[HOME_X + lane]
+    fields[CELL_NUMBER + lane], fields[TAKEN + lane] = fields[HOME_CELL + lane], 0
+    fields[LEFT + lane] -= 1
+    return fields[LEFT + lane] == 0
 
 
 @inner_kernel
-def _add_hits(
-    hits: np.ndarray, first: int, end: int, numbers: np.ndarray, values: np.ndarray, totals: np.ndarray, job: int
-) -> None:
-    width = uint32(numbers.shape[1] * CELLS)
-    for hit in range(first, end):
-        cell = uint32(hits[hit])
-        hits[hit] = numbers[cell // width // uint32(CELLS), cell % width // uint32(CELLS)]
-    for component in range(values.shape[1]):
-        total = 0.0
-        for hit in range(first, end):
-            total += values[uint32(hits[hit]), component]
-        totals[job, component] += total
+def _settle(arena: Arena, cells: np.ndarray, lanes: Lanes, lane: int, job: int, pixel: int) -> None:
+    """Give a lane a pixel. Four cells meet at its centre, so away from walls the longest of their moves is safe."""
+    fields, width = lanes.fields, arena.codes.shape[1]
+    row, column = divmod(pixel, width // CELLS)
+    y, x = row * PIXEL + PIXEL // 2, column * PIXEL + PIXEL // 2
+    best = own = y // CELL * width + x // CELL
+    for cell in (own - 1, own - width, own - width - 1):
+        best = cell if cells[best] < cells[cell] < NEAR_WALL else best
+    fields[HOME_Y + lane], fields[HOME_X + lane], fields[HOME_CELL + lane], fields[JOB + lane] = y, x, best, job
+    fields[LEFT + lane], fields[SPARE + lane] = arena.walks + 1, arena.walks - arena.needed
+    lanes.states[lane] = streams.start(arena.key, pixel)
+    _go_home(fields, lane)
+    lanes.codes[lane] = cells[best]
+
+
+@inner_kernel
+def _move_lane(lanes: Lanes, old: int, new: int) -> None:
+    for field in range(0, END, LANES):
+        lanes.fields[field + new] = lanes.fields[field + old]
+    lanes.codes[new], lanes.states[new] = lanes.codes[old], lanes.states[old]
