@@ -21,8 +21,8 @@ def conjugate_gradients(
     """
     Solve ``apply(x) = residual``, which is overwritten, and say whether that converged.
 
-    ``small`` decides it from the preconditioned residual and that vector's product with the residual. Both operators may
-    return the same array each time, and share it.
+    ``small`` decides it from the preconditioned residual and that vector's product with the residual. Both operators
+    may return the same array each time, and share it.
     """
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     previous = 1.0

@@ -7,7 +7,7 @@ from ..jit import inner_vector_kernel
 from ..workers import spans
 
 NEGLIGIBLE = 1e-13  # of the peak; below this a covariance is rounding error
-PIECE = 2**14  # pixels
+PIECE = 2**17  # pixels; smaller pieces would have the threads queue for the GIL
 
 
 class Convolution:
@@ -35,7 +35,7 @@ class Convolution:
         images.fill(0)
         for image, column in zip(images, weights.T):
             image.ravel()[pixels] = column
-        # In pieces, which stay in the cache and skip the rows of the padding.
+        # In pieces, which bound the memory and skip the rows of the padding.
         for rows in spans(ny, max(8, PIECE // width)):
             waves[:, rows] = fft.rfft(images[:, rows], width)
         for columns in spans(len(self.spectrum), max(8, PIECE // height)):

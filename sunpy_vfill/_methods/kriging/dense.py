@@ -32,21 +32,30 @@ def put_block(model: Model, point: int, y: int, x: int, roughness: float, matrix
 
 @inner_vector_kernel
 def factorise(matrix: np.ndarray, size: int) -> None:
-    """Overwrite a lower triangle with its Cholesky factor. The upper triangle becomes scratch."""
-    for j in range(size):
-        pivot_row = matrix[j]
-        total = pivot_row[j]
-        for k in range(j):
-            total -= pivot_row[k] * pivot_row[k]
-        pivot_row[j] = np.sqrt(total)
-        scale = 1 / pivot_row[j]
-        for i in range(j + 1, size, 2):  # two rows share the loads of the pivot's row
-            first, second = matrix[i], matrix[min(i + 1, size - 1)]
-            one, two = first[j], second[j]
+    """Overwrite a lower triangle with its Cholesky factor."""
+    for j in range(0, size, 2):  # in blocks of two by two, whose four sums share their loads
+        next_j = min(j + 1, size - 1)
+        left, right = matrix[j], matrix[next_j]
+        for i in range(j, size, 2):
+            upper, lower = matrix[i], matrix[min(i + 1, size - 1)]
+            a, b, c, d = upper[j], upper[next_j], lower[j], lower[next_j]
             for k in range(j):
-                one -= first[k] * pivot_row[k]
-                two -= second[k] * pivot_row[k]
-            first[j], second[j] = one * scale, two * scale
+                a -= upper[k] * left[k]
+                b -= upper[k] * right[k]
+                c -= lower[k] * left[k]
+                d -= lower[k] * right[k]
+            if i == j:
+                left[j] = np.sqrt(a)
+                if next_j == j:
+                    return
+                first_scale = 1 / left[j]
+                link = right[j] = c * first_scale
+                right[next_j] = np.sqrt(d - link * link)
+                second_scale = 1 / right[next_j]
+            else:
+                a, c = a * first_scale, c * first_scale
+                upper[j], upper[next_j] = a, (b - a * link) * second_scale
+                lower[j], lower[next_j] = c, (d - c * link) * second_scale
 
 
 @inner_vector_kernel

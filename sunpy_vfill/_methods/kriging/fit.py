@@ -13,7 +13,7 @@ from . import dense
 from .covariance import DIVERGING, FLOOR, ROTATING, X_ALONE, Y_ALONE, Covariance, factors, widths_for
 from .likelihood import predict
 
-PER_OCTAVE = 400  # predictions for each doubling of the number of pixels
+PER_OCTAVE = 300  # predictions for each doubling of the number of pixels
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
 TAME = 10.0  # standardised values are clipped here, as each one also enters its neighbours' predictions
 MAX_ROUNDS = 40
@@ -32,14 +32,14 @@ def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.nd
     score = _Score(problem, points, values.clip(-TAME, TAME))
     sample = nearest[order[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]]
     logs = score.centre
-    for rows in [sample[::4].copy(), sample] if len(sample) > 1000 else [sample]:
+    for rows in [sample[::4].copy(), sample] if len(sample) > 1200 else [sample]:
         cost, gradient, curvature = score(logs, rows)
         damping = 0.1
         for _ in range(MAX_ROUNDS):
             step = -dense.solve(curvature + damping * np.eye(len(logs)), gradient)
             if not -(gradient * step).sum() > SETTLED:
                 break
-            step *= min(1, 3 / np.abs(step).max())
+            step = step.clip(-3, 3)
             trial = score(logs + step, rows)
             if (gain := cost - trial[0]) > 0:
                 logs, (cost, gradient, curvature), damping = logs + step, trial, damping / 3

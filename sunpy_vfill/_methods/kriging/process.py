@@ -19,7 +19,7 @@ from .vecchia import Whitener
 
 NEIGHBOURS = 16
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
-LEFTOVER = 10.0  # the same before whitening, which weighs a smooth residual too lightly
+LEFTOVER = 20.0  # the same before whitening, which weighs a smooth residual too lightly
 # Roughness is judged from about twenty values, the calibrating one among them. So true errors follow Student's law
 # with as many degrees of freedom, whose 95% interval is this much wider than the normal one.
 STUDENT = 1.064

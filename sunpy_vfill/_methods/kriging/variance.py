@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy import ndimage
 
 from ..base import Problem
 from ..jit import vector_kernel
@@ -21,8 +22,7 @@ BAND = 1.5  # the width, in the logarithm of variance, of the bands that are cal
 def variances(problem: Problem, model: Model, roughness: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Return the model's variance (components, y, x) at each gap given the measurements, without its own noise."""
     gaps, points = problem.gaps, model.points
-    starts = [np.arange(0, size, TILE) for size in gaps.shape]
-    corners = np.argwhere(np.logical_or.reduceat(np.logical_or.reduceat(gaps, starts[0], 0), starts[1], 1)) * TILE
+    tiles = _tiling(problem)
     searches = [
         (chosen, neighbours.tree(points[chosen], gaps.shape, problem.periodic), min(count, len(chosen)))
         for chosen, count in ((np.arange(len(points)), NEAR), (order[: len(points) // THINNING + 1], 3 * FAR // 2))
@@ -30,12 +30,27 @@ def variances(problem: Problem, model: Model, roughness: np.ndarray, order: np.n
     result = np.zeros((model.noise.shape[1], *gaps.shape))
 
     def run(span: slice) -> None:
-        centres = corners[span] + (TILE - 1) / 2
+        centres = tiles[span, :2] + tiles[span, 2:] * (TILE - 1) / 2
         candidates = np.hstack([chosen[index.query(centres, range(1, k + 1))[1]] for chosen, index, k in searches])
-        _tiles(model, gaps, roughness, corners[span], candidates, result)
+        _tiles(model, gaps, roughness, tiles[span], candidates, result)
 
-    problem.workers.map(run, spans(len(corners), 512))
+    problem.workers.map(run, spans(len(tiles), 256))
     return result
+
+
+def _tiling(problem: Problem) -> np.ndarray:
+    """Return each tile's top, left and stride. Far from any measurement, every second pixel tells the variance."""
+
+    def any_in_blocks(pixels: np.ndarray, size: int) -> np.ndarray:
+        for axis in (0, 1):
+            pixels = np.logical_or.reduceat(pixels, np.arange(0, pixels.shape[axis], size), axis)
+        return pixels
+
+    wanted = any_in_blocks(problem.gaps, TILE)
+    near = any_in_blocks(ndimage.maximum_filter(any_in_blocks(problem.measured, TILE), 3, mode="wrap"), 2)
+    small = wanted & near.repeat(2, 0).repeat(2, 1)[: wanted.shape[0], : wanted.shape[1]]
+    kinds = (small, 1), (any_in_blocks(wanted, 2) & ~near, 2)
+    return np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
 
 
 def calibration(whitener: Whitener, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -58,14 +73,14 @@ def calibration(whitener: Whitener, values: np.ndarray) -> Callable[[np.ndarray]
 
 @vector_kernel
 def _tiles(
-    model: Model, gaps: np.ndarray, roughness: np.ndarray, corners: np.ndarray, candidates: np.ndarray, out: np.ndarray
+    model: Model, gaps: np.ndarray, roughness: np.ndarray, tiles: np.ndarray, candidates: np.ndarray, out: np.ndarray
 ) -> None:
     components = len(out)
     members = np.empty(NEAR + FAR, np.int32)
     matrix = np.empty((components * len(members), components * len(members)))
     cross = np.zeros((len(matrix), components * TILE**2))  # a column for each pixel and component
     explained = np.empty(cross.shape[1])
-    for tile in range(len(corners)):
+    for tile in range(len(tiles)):
         count = 0
         for candidate in candidates[tile]:
             if count < len(members) and candidate not in members[:count]:
@@ -73,12 +88,12 @@ def _tiles(
                 count += 1
         size = dense.gather(model, members[:count], matrix)
         dense.factorise(matrix, size)
-        top, left = corners[tile]
+        top, left, stride = tiles[tile]
         pixels = [
             (y, x)
-            for y in range(top, min(top + TILE, gaps.shape[0]))
-            for x in range(left, min(left + TILE, gaps.shape[1]))
-            if gaps[y, x]
+            for y in range(top, min(top + TILE * stride, gaps.shape[0]), stride)
+            for x in range(left, min(left + TILE * stride, gaps.shape[1]), stride)
+            if stride > 1 or gaps[y, x]
         ]
         for i in range(count):
             for j, (y, x) in enumerate(pixels):
@@ -88,4 +103,4 @@ def _tiles(
             for component in range(components):
                 broad, fine = model.table[0, 0, 0, 2 * component], model.table[0, 0, 1, 2 * component]
                 prior = broad + roughness[y, x] ** 2 * fine
-                out[component, y, x] = max(prior - explained[components * j + component], 0)
+                out[component, y : y + stride, x : x + stride] = max(prior - explained[components * j + component], 0)
