@@ -1,9 +1,17 @@
+from importlib.util import find_spec
+
 import matplotlib.pyplot as plt
 import pytest
 from astropy.utils import iers
 
 plt.switch_backend("agg")
 iers.conf.auto_download = False
+
+
+def pytest_runtest_setup(item):
+    examples = getattr(getattr(item, "dtest", None), "examples", [])
+    if any("vf.track(" in example.source for example in examples) and not find_spec("pyflct"):
+        pytest.skip("needs pyflct")
 
 
 @pytest.fixture(autouse=True)

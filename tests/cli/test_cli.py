@@ -73,7 +73,8 @@ def test_quantities_as_people_type_them(typed):
 
 def test_fill_is_the_library_call(run, images):
     out, err = run(
-        "fill flows/0.fits --magnetogram b/0.fits b/1.fits --threshold 2mT --outliers 0.4km/s --seed 3 --set walks=9 --plot"
+        "fill flows/0.fits --magnetogram b/0.fits b/1.fits --threshold 2mT --outliers 0.4km/s"
+        " --seed 3 --set walks=9 --plot"
     )
     options = {"magnetogram": images.maps[:2], "threshold": 20 * u.G, "outliers": 0.4 * u.km / u.s, "rng": 3}
     expected = vf.read_flow("flows/0.fits").inpaint(method=vf.MMC(walks=9), **options)

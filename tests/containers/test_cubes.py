@@ -37,12 +37,9 @@ def test_image_axes_are_found_wherever_they_lie(order):
 @pytest.mark.parametrize("cut", [np.s_[2], np.s_[1:3, 2:9, 3:]], ids=str)
 def test_a_sliced_cube_keeps_its_place_on_the_sun_and_in_time(cut):
     fields = 100 * smooth((4, 10, 12), 3)
-    magnetograms = [make_map(field, bunit="G", seconds=720 * n) for n, field in enumerate(fields)]
+    maps = MapSequence([make_map(field, bunit="G", seconds=720 * n) for n, field in enumerate(fields)])
     source = make_cube(smooth((4, 10, 12)))[cut]
-    if source.data.ndim == 3:  # a cube is co-aligned to its own date, so these carry that date's coordinates
-        magnetograms = make_cube(fields, unit="G")
-    else:
-        magnetograms = MapSequence(magnetograms)
+    magnetograms = make_cube(fields, unit="G") if source.data.ndim == 3 else maps
     filled, report = source.inpaint(magnetogram=magnetograms, threshold=50 * u.G, return_report=True)
     np.testing.assert_array_equal(report.filled, np.abs(fields[cut]) < 50)
     origin = [0] * source.data.ndim

@@ -1,0 +1,52 @@
+"""Sphinx settings. The build needs no network; SUNPY_VFILL_INTERSPHINX=1 adds links to other projects' manuals."""
+
+import os
+
+from astropy.utils import iers
+
+import sunpy_vfill
+
+iers.conf.auto_download = False
+
+project = "sunpy_vfill"
+author = "The sunpy_vfill developers"
+copyright = f"2026, {author}"
+release = sunpy_vfill.__version__
+
+extensions = [
+    "sphinx.ext.intersphinx",
+    "sphinx.ext.napoleon",
+    "sphinx_automodapi.automodapi",
+    "sphinx_automodapi.smart_resolver",
+    "sphinx_changelog",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "examples"]
+default_role = "py:obj"
+napoleon_use_rtype = False
+automodapi_inheritance_diagram = False
+automodapi_toctreedirnm = "generated/api"
+automodsumm_inherited_members = False
+intersphinx_mapping = {}
+if os.environ.get("SUNPY_VFILL_INTERSPHINX"):
+    intersphinx_mapping = {
+        "astropy": ("https://docs.astropy.org/en/stable/", None),
+        "ndcube": ("https://docs.sunpy.org/projects/ndcube/en/stable/", None),
+        "numpy": ("https://numpy.org/doc/stable/", None),
+        "sunpy": ("https://docs.sunpy.org/en/stable/", None),
+    }
+
+sphinx_gallery_conf = {
+    "examples_dirs": "examples",
+    "gallery_dirs": "generated/gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+}
+
+# SunPy's own theme would put its logo and menus on every page, which reads as an affiliation. This is its base.
+html_theme = "pydata_sphinx_theme"
+html_title = "sunpy_vfill"
+html_theme_options = {"header_links_before_dropdown": 6}
