@@ -28,7 +28,7 @@ def draw(truth, gaps, filled, source, real_scale):
     for axes, flow, title in ((panels[0], truth, source), (panels[2], filled, "Filled by MMC")):
         flow.plot_lic(axes=axes).set_title(title)
         if not real_scale:
-            axes.child_axes[0].set_ylabel("Divergence [1/frame]")
+            figure.axes[-1].set_ylabel("Divergence [1/frame]")
     y, x = np.nonzero(~gaps[:100, :100])
     panels[1].quiver(x, y, truth.vx.data[y, x], truth.vy.data[y, x])
     panels[1].set(title=f"The {1 - gaps.mean():.0%} that is kept (lower left corner)", aspect="equal")

@@ -80,7 +80,12 @@ def draw_divergence(
     picture[..., 3] = known.repeat(zoom, 0).repeat(zoom, 1)
     axes.imshow(picture, origin="lower", extent=(-0.5, nx - 0.5, -0.5, ny - 0.5))
     bar = axes.figure.colorbar(
-        scale, cax=axes.inset_axes((1.02, 0, 0.03, 1)), extend="both", label="Divergence [s$^{-1}$]"
+        scale,
+        ax=axes,
+        fraction=0.045 * np.clip(ny / nx, 0.3, 2),
+        pad=0.03,
+        extend="both",
+        label="Divergence [s$^{-1}$]",
     )
     bar.formatter.set_powerlimits((-2, 2))
     bar.formatter.set_useMathText(True)
@@ -115,30 +120,31 @@ def _streaks(x: np.ndarray, y: np.ndarray, periodic: Periodic) -> np.ndarray:
 
 
 def _axes(axes: Any, grid: Grid | None, shape: tuple[int, ...]) -> Any:
-    """Return the given axes, the current ones, or new ones on the grid."""
-    if axes is None and plt.gcf().axes:
-        axes = plt.gca()
+    """Return the given axes, the current ones if they are on the grid, or new ones."""
     if axes is None:
-        with quiet():
-            axes = plt.gcf().add_subplot(projection=grid.wcs if grid else None)
-    if grid and hasattr(axes, "coords"):
-        _check_and_label(axes, grid)
+        if plt.gcf().axes and _on_grid(plt.gca(), grid):
+            axes = plt.gca()
+        else:
+            with quiet():
+                axes = (plt.figure() if plt.gcf().axes else plt.gcf()).add_subplot(projection=grid and grid.wcs)
+    elif not _on_grid(axes, grid):
+        raise ValueError("axes has other coordinates than the flow; make it with projection=flow.vx, or pass none.")
+    if grid and grid.on_sphere and hasattr(axes, "coords"):
+        for coord, kind in zip(axes.coords, grid.wcs.wcs.ctype):
+            coord.set_axislabel(f"{AXIS_NAMES[grid.kind]} {'longitude' if kind[2:4] == 'LN' else 'latitude'}")
     axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(-0.5, shape[0] - 0.5), aspect="equal")
     return axes
 
 
-def _check_and_label(axes: Any, grid: Grid) -> None:
-    wcs, corners = grid.wcs, np.array([[0, 1, 0.0], [0, 0, 1.0]]) + np.array(grid.shape[::-1])[:, None] // 2
-    if axes.wcs.pixel_n_dim == axes.wcs.world_n_dim == 2:
-        with quiet():
-            theirs = axes.wcs.pixel_to_world_values(*corners)
-            theirs = [u.Quantity(value, unit) for value, unit in zip(theirs, axes.wcs.world_axis_units)]
-            same_kind = all(value.unit.is_equivalent(unit) for value, unit in zip(theirs, wcs.world_axis_units))
-            back = same_kind and wcs.world_to_pixel_values(
-                *(v.to_value(n) for v, n in zip(theirs, wcs.world_axis_units))
-            )
-        if not same_kind or np.abs(np.array(back) - corners).max() > 0.5:
-            raise ValueError("axes has other coordinates than the flow; make it with projection=flow.vx, or pass none.")
-    if grid.on_sphere:
-        for coord, kind in zip(axes.coords, wcs.wcs.ctype):
-            coord.set_axislabel(f"{AXIS_NAMES[grid.kind]} {'longitude' if kind[2:4] == 'LN' else 'latitude'}")
+def _on_grid(axes: Any, grid: Grid | None) -> bool:
+    """Tell whether axes put the grid's pixels in the right place, as plain axes always do."""
+    if grid is None or not hasattr(axes, "coords") or (axes.wcs.pixel_n_dim, axes.wcs.world_n_dim) != (2, 2):
+        return True
+    wcs, pixels = grid.wcs, np.array([[0, 1, 0.0], [0, 0, 1.0]]) + np.array(grid.shape[::-1])[:, None] // 2
+    with quiet():
+        values = zip(axes.wcs.pixel_to_world_values(*pixels), axes.wcs.world_axis_units, wcs.world_axis_units)
+        try:
+            back = wcs.world_to_pixel_values(*(u.Unit(theirs).to(ours, value) for value, theirs, ours in values))
+        except u.UnitsError:
+            return False
+    return bool(np.abs(np.array(back) - pixels).max() <= 0.5)

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import sunpy_vfill as vf
 
 flow, magnetogram, _ = vf.sample.scene()
-filled, report = flow.vx.inpaint(magnetogram=magnetogram, threshold=100 * u.G, rng=1, return_report=True)
+filled, report = flow.vx.inpaint(magnetogram=magnetogram, threshold=60 * u.G, rng=1, return_report=True)
 print(report)
 
 # %%

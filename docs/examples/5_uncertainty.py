@@ -3,6 +3,7 @@ Error bars, and a guide
 =======================
 
 Kriging gives an error for each pixel, and a Dopplergram, which has no gaps, shrinks it. The data is synthetic.
+Its measured pixels lie in the lanes, which are rougher than the cells, so the intervals come out a little wide.
 """
 
 import astropy.units as u

@@ -42,9 +42,10 @@ def one_line(problem: Any) -> str:
         return f"{problem.filename}: {problem.strerror}."
     text = " ".join(str(problem).split()) or type(problem).__name__
     text = re.sub(
-        r"(\d+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
+        r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
     )
     text = re.sub(r"pass (\w+)='(\w+)'", r"pass --\1 \2", text)
+    text = text.replace("give a Quantity", "give a value with its unit")
     return text.replace("overwrite=True", "--overwrite").replace("pass magnetogram=", "pass --magnetogram")
 
 

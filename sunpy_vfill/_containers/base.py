@@ -149,6 +149,7 @@ class Bundle:
     join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt blocks and the report, to the container
     stacked: bool = False  # whether the parts form a leading axis, as in a sequence
     members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
+    earlier: Any = None  # pixels that hold an earlier fill, and so are no measurements
 
     def series(self) -> list[list[tuple[Block, ...]]]:
         """Return the runs of parts whose frames follow one another in time."""

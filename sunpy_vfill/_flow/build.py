@@ -58,9 +58,13 @@ def tracker_components(vx: Any, vy: Any, vm: Any, reference: Any, unit: Any) -> 
 def check_unit(unit: Any) -> u.UnitBase | None:
     """Return the unit of a tracker's output."""
     parsed = parse_unit(unit) if isinstance(unit, str) else unit
+    if isinstance(unit, u.Quantity) and unit.isscalar and unit.value > 0:
+        parsed = u.Unit(unit)
     if unit is None or (isinstance(parsed, u.UnitBase) and parsed.is_equivalent((SPEED, u.pix / u.s))):
         return parsed
-    raise ValueError(f"Got unit={unit!r}; give a velocity such as 'km/s', or pixels per time such as 'pix/s'.")
+    raise ValueError(
+        f"Got unit={unit!r}; give a velocity such as 'km/s', or a pixel per time step, such as u.pix / (720 * u.s)."
+    )
 
 
 def reference_grid(reference: Any) -> Grid:

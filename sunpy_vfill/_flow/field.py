@@ -66,7 +66,7 @@ class FlowField:
             FLCT's mask: pixels where it is zero become gaps.
         reference : `~sunpy.map.GenericMap`
             The image that was tracked. Only its coordinates and date are taken.
-        unit : str or `~astropy.units.Unit`
+        unit : str, `~astropy.units.Unit` or `~astropy.units.Quantity`
             A velocity, which is taken as it is, or pixels per time, which is turned into km/s with each pixel's true
             size. Away from disc centre only the second is right for a tracker that was given one pixel size.
 
@@ -96,7 +96,7 @@ class FlowField:
 
     @property
     def report(self) -> Report | None:
-        """The `Report` of the fill, or None before one. Pixels from an earlier fill still show as filled."""
+        """The `Report` of the fill, or None before one. A second fill replaces the first one's pixels too."""
         return self._report
 
     def __iter__(self) -> Iterator[Any]:
@@ -312,16 +312,11 @@ def with_report(pair: tuple[Any, Any], report: Report | None) -> FlowField:
 @unwrap.register(FlowField)
 def _unwrap_flow(flow: FlowField) -> Bundle:
     def join(parts: list[tuple[Any, ...]], report: Report) -> FlowField:
-        if (old := flow.report) is not None:
-            inherited = (report.origin <= int(Origin.OUTSIDE)) & old.filled
-            error = report.error
-            if old.error is not None:
-                error = np.where(inherited, old.error, np.nan if error is None else error)
-            origin = np.where(inherited, old.origin, report.origin)
-            report = replace(report, origin=origin, rejected=report.rejected | old.rejected, error=error)
+        if flow.report is not None:
+            report = replace(report, rejected=report.rejected | flow.report.rejected)
         return with_report((parts[0][0], parts[0][1]), report)
 
-    return replace(unwrap(flow._pair), join=join)
+    return replace(unwrap(flow._pair), join=join, earlier=flow.report and flow.report.filled)
 
 
 def _speed(flow: np.ndarray, steps: np.ndarray | None) -> np.ndarray:

@@ -26,7 +26,7 @@ class Job:
 
     label: str
     components: tuple[Frame, ...]
-    mask: Any
+    masks: list[Any]
     domain: Any  # an array, or None for the solar disc
     magnetograms: list[Frame]
     gauss: float | None
@@ -54,8 +54,8 @@ def survey(job: Job, workers: Workers) -> Survey:
     gaps, shape, gauss = np.logical_or.reduce(missing), images[0].shape, None
     notes: Counter[str] = Counter()
     domain = _domain(job, shape)
-    if job.mask is not None:
-        gaps |= plane(job.mask)
+    for mask in job.masks:
+        gaps |= plane(mask)
     if job.magnetograms:
         weak, covered, gauss = weak_pixels(job.magnetograms, job.gauss, job.grid, shape)
         gaps |= weak

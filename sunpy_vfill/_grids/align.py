@@ -22,13 +22,8 @@ def coincide(source: Grid, target: Grid, tolerance: float) -> bool:
     """Tell whether each pixel of two grids shows the same piece of the Sun, to a tolerance in pixels."""
     if source.shape != target.shape:
         return False
-    if same_numbers(source, target):
-        if source.header == target.header or source.seconds is None or target.seconds is None:
-            return True
-        if any(
-            a.span and a.span[0] <= b.seconds <= a.span[1] for a, b in ((source, target), (target, source)) if b.seconds
-        ):
-            return True
+    if same_numbers(source, target) and (source.header == target.header or None in (source.seconds, target.seconds)):
+        return True
     pixels = _lattice(target)
     return _within(_source_pixels(source, target, *pixels) - pixels, tolerance)
 
@@ -59,6 +54,8 @@ def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple
 
 
 def _source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if (offset := _offset_in_cube(source, target)) is not None:
+        return np.array([x + offset[0], y + offset[1]])
     if not (source.on_sphere and target.on_sphere):
         if source.kind != target.kind:
             raise ValueError(
@@ -78,6 +75,20 @@ def _source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> 
     if source.kind == target.kind == "HPLN" and (sky := np.isnan(c)).any():  # off the limb nothing rotates
         pixels[:, sky] = source.pixels(target.world(x[sky], y[sky]))
     return pixels
+
+
+def _offset_in_cube(source: Grid, target: Grid) -> np.ndarray | None:
+    """Return the whole pixels between a cube, cropped or not, and an image that is co-aligned as its frames are."""
+    during = any(
+        cube.span and image.seconds is not None and cube.span[0] <= image.seconds <= cube.span[1]
+        for cube, image in ((source, target), (target, source))
+    )
+    if not during or source.kind != target.kind:
+        return None
+    pixels = _lattice(target)
+    offsets = source.pixels(target.world(*pixels)) - pixels
+    whole = np.round(offsets[:, 3, 3])
+    return whole if _within(offsets - whole[:, None, None], 1e-3) else None
 
 
 def _dated(grid: Grid, other: Grid) -> Grid:

@@ -54,7 +54,7 @@ def make_plan(
         frames = [frame for part in parts for frame in zip(*(block.frames(lazy) for block in part))]
         times = [frame[0].seconds for frame in frames]
         blocks = [part[0] for part in parts]
-        masks = spread("mask", mask, blocks, lazy)
+        masks = list(zip(*(spread("mask", gaps, blocks, lazy) for gaps in (mask, bundle.earlier))))
         if isinstance(domain, str):
             domains = [np.broadcast_to(True, block.frame_shape) for block in blocks for _ in range(block.count)]
         else:
@@ -65,7 +65,7 @@ def make_plan(
             job = Job(
                 label=frame_label(len(jobs), times[index]),
                 components=components,
-                mask=masks[index],
+                masks=[gaps for gaps in masks[index] if gaps is not None],
                 domain=domains[index],
                 magnetograms=fields[index],
                 gauss=gauss,

@@ -136,7 +136,8 @@ def test_validate_prints_the_table(run, images):
         ("fill flows -o out.fits", "give a folder"),
         ("fill flows/0.fits --seed -1", "rng=-1"),
         ("track b/0.fits", "1 of the 2"),
-        ("track b --threshold 50", "give a Quantity"),
+        ("track b --threshold 50", "with its unit, such as '50 G'"),
+        ("fill flows/0.fits --outliers 0.28km", "such as '0.28 km / s'"),
     ],
 )
 def test_a_mistake_is_one_line(run, images, line, message):

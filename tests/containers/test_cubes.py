@@ -96,3 +96,10 @@ def test_uneven_times_match_each_frame_to_its_magnetogram():
     np.testing.assert_array_equal(vf.weak_field_mask(maps[::-1], 50 * u.G, like=cube), np.abs(fields) < 50)
     with pytest.raises(ValueError, match=r"no image is near the time of frame 2 \(2020-03-01T12:15:00"):
         cube.inpaint(magnetogram=maps[:2], threshold=50 * u.G)
+
+
+def test_cropping_a_cube_crops_its_mask():
+    fields, cube = 100 * smooth((4, 10, 12), 3), make_cube(DATA)
+    maps = [make_map(field, bunit="G", seconds=720 * n) for n, field in enumerate(fields)]
+    mask = vf.weak_field_mask(maps, 50 * u.G, like=cube[:, 2:9, 3:])
+    np.testing.assert_array_equal(mask, np.abs(fields[:, 2:9, 3:]) < 50)

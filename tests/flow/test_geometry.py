@@ -172,12 +172,15 @@ def test_new_velocity_maps_keep_nothing_of_the_magnetogram_but_its_place():
 
 def test_pixels_per_time_take_each_pixels_true_size():
     image = make_map(np.ones((5, 5)), centre=(830, 0), dsun_obs=1.4777e11)
-    vx, vy = vf.FlowField.from_flct(image.data, image.data, None, reference=image, unit="pix/s")
+    vx, vy = vf.FlowField.from_flct(image.data, image.data, None, reference=image, unit=u.pix / (720 * u.s))
+    assert vy.data[2, 2] == pytest.approx(0.495, abs=0.005)
     assert vx.data[2, 2] / vy.data[2, 2] == pytest.approx(1.93, abs=0.01)
 
 
-def test_a_second_fill_remembers_the_first():
-    once = vf.FlowField(make_map(gappy()), make_map(gappy())).inpaint(method="kriging")
-    twice = once.inpaint(mask=np.eye(24, 30, dtype=bool))
-    np.testing.assert_array_equal(twice.report.filled, once.report.filled | np.eye(24, 30, dtype=bool))
-    np.testing.assert_array_equal(twice.report.error[0], twice.vx.uncertainty.array)
+def test_a_second_fill_does_not_take_the_first_for_measurements():
+    flow = vf.FlowField(make_map(gappy()), make_map(gappy()))
+    once = flow.inpaint(method="kriging", outliers=2)
+    twice, direct = once.inpaint(rng=1), flow.inpaint(outliers=2, rng=1)
+    np.testing.assert_array_equal(twice.vx.data, direct.vx.data)
+    assert repr(twice.report) == repr(direct.report)
+    assert np.isnan(twice.vx.uncertainty.array).all()

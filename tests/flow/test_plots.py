@@ -54,3 +54,7 @@ def test_axes_on_another_grid_and_a_series_without_a_frame_are_refused(filled):
         filled[0].plot(axes=plt.figure().add_subplot(projection=make_map(gappy())))
     with pytest.raises(ValueError, match="frame=None for 2 frames"):
         vf.FlowField(*[make_cube(gappy((2, 9, 9)))] * 2).plot()
+
+
+def test_a_flow_on_another_grid_gets_its_own_figure(filled):
+    assert filled[0].plot().figure is not vf.FlowField(make_map(gappy()), make_map(gappy())).plot().figure
