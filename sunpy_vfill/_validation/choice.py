@@ -14,6 +14,7 @@ from .scores import real_weights, score
 
 CANDIDATES = ("kriging", "harmonic", "dctpls", "mmc")
 FRAMES = 3
+TIE = 0.01  # the test cannot tell errors this close to the least apart, so the method that is listed first wins
 
 
 def sample_jobs(plan: Plan) -> list[Job]:
@@ -33,7 +34,8 @@ def try_methods(
 def ranking(trials: Trials) -> np.ndarray:
     """Return the methods' numbers, the best first."""
     weights = real_weights(trials)
-    return np.argsort([score(trials, index, weights)["rms"] for index in range(len(trials.guesses))], kind="stable")
+    errors = np.array([score(trials, index, weights)["rms"] for index in range(len(trials.guesses))])
+    return np.argsort(np.maximum(errors, (1 + TIE) * errors.min()), kind="stable")
 
 
 def choose(plan: Plan, progress: bool | None) -> Any:

@@ -44,7 +44,7 @@ def validate(
     data
         As for `inpaint`.
     methods : list
-        Names or settings.
+        Names or settings. Of those within 1% of the least error, the first counts as the best.
     mask, magnetogram, threshold, outliers, domain, periodic, guide
         As for `inpaint`. The guide goes to the methods that can use it.
     rounds : int, optional

@@ -43,7 +43,7 @@ def adapt(
     typical = np.median(expected, axis=0)
     wildness = _wildness(problem, model.points, values, misses**2 - WILD**2 * expected)
     if wildness.any():
-        whitener.rebuild(model._replace(noise=model.noise + wildness), changed=wildness.any(axis=1))
+        whitener.rebuild(model._replace(noise=model.noise + wildness), changed=wildness.max(axis=1) > 0)
         misses, expected = whitener.leave_one_out(values)
     roughness, known = _local_rms(problem, model.points, (misses**2 / expected).mean(axis=1))
 

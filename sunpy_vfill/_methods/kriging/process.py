@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -98,7 +99,7 @@ class Process:
     def _spread(self, weights: np.ndarray, precision: type) -> list[np.ndarray]:
         """Return the broad and the fine covariance times weights, the fine one not yet made rough."""
         rough = weights * self.model.roughness[:, None]  # its range of variances is small, so single precision serves
-        parts = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
+        parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
         return self.problem.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
 
     def _krige(self, values: np.ndarray) -> np.ndarray:
