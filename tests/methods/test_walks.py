@@ -160,3 +160,11 @@ def test_the_papers_correlations_on_real_flows(hinode):
     scores = vf.compare(truth, vf.inpaint(truth, mask=gaps, rng=0), gaps)
     assert min(scores["correlation_x"], scores["correlation_y"]) >= 0.98
     assert scores["correlation_divergence"] >= 0.88
+
+
+@pytest.mark.parametrize("method", ["mmc", "harmonic"])
+def test_a_hole_over_nine_tenths_of_a_large_frame(method):
+    field = np.pad(np.full((1944, 1944), np.nan, np.float32), 52, constant_values=((1, 3), (2, 2)))
+    filled = vf.inpaint(field, method=method, rng=1)
+    assert filled[60:80, 1000:1040].mean() == pytest.approx(1, abs=0.05)
+    assert filled.mean() == pytest.approx(2, abs=0.01)
