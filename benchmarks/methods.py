@@ -16,6 +16,7 @@ from .peers import PEERS
 from .tools import METHODS, fill, show, timed, warm_up
 
 PLAIN_PIXELS = 10_000
+DEPTHS = {"all": (0, np.inf), "near the edge": (0, 2), "between": (2, 4), "deep inside": (4, np.inf)}
 
 
 def plain_seconds(case):
@@ -44,7 +45,7 @@ def measure(case, repeats):
     seconds = {name: min(run[name][1] for run in runs) for name in fillers}
     filled, deviation = runs[0]["kriging"][0]
     inside, depth = np.abs(filled - case.truth) <= 1.96 * deviation, ndimage.distance_transform_edt(case.gaps)
-    classes = {"all": depth > 0, "depth <= 2": (depth > 0) & (depth <= 2), "depth > 4": depth > 4}
+    classes = {name: (depth > low) & (depth <= high) for name, (low, high) in DEPTHS.items()}
     coverage = {name: inside[:, part].mean() if part.sum() > 100 else np.nan for name, part in classes.items()}
     return errors, seconds, coverage
 
@@ -63,7 +64,9 @@ def verdicts(cases, results):
         best = min(errors[peer] for peer in PEERS)
         ratios.append(errors["kriging"] / best)
         yield row(f"{name}: kriging's error over the best peer's", ratios[-1], high=1)
-        yield row(f"{name}: kriging's coverage", coverage["all"], 0.92, 0.98)
+        for place, share in coverage.items():
+            if np.isfinite(share):
+                yield row(f"{name}: kriging's coverage, {place}", share, 0.92, 0.98)
         if "kriging, guided" in errors:
             yield row(f"{name}: guided error over the best peer's", errors["kriging, guided"] / best, high=0.88)
         if name.startswith("hinode"):
@@ -91,8 +94,8 @@ def main():
             errors, _, coverage = measure(case, 1)
             best = min(PEERS, key=errors.get)
             row = {"case": name, "best peer": best, "its error": errors[best]} | {m: errors[m] for m in METHODS}
-            rows.append(row | {"ratio": errors["kriging"] / errors[best], "coverage": coverage["all"]})
-        show(rows, "Error on varied cases; ratio and coverage are kriging's")
+            rows.append(row | {"ratio": errors["kriging"] / errors[best]} | coverage)
+        show(rows, "Error on varied cases; then kriging's ratio to the best peer, and its coverage")
         ratios = [row["ratio"] for row in rows]
         print(f"\nRatio: geometric mean {stats.gmean(ratios):.3f}, worst {max(ratios):.3f}")
         return

@@ -14,6 +14,13 @@ def krige(case, **options):
     return np.array(filled), report.error
 
 
+def coverage(case, filled, error, where=True):
+    """Return the share of the truth within the 95% intervals, near the edges of the gaps and deep inside them."""
+    inside, depth = np.abs(filled - case.truth) <= 1.96 * error, ndimage.distance_transform_edt(case.gaps)
+    places = case.gaps & where & (depth <= 2), where & (depth > 4)
+    return [inside[:, place].mean() for place in places if place.sum() > 100]
+
+
 def gaussian_field(shape, seed):
     """Return two independent periodic fields with a known power law, and their covariance."""
     k = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij"))
@@ -35,9 +42,38 @@ def test_it_is_nearly_as_good_as_kriging_with_the_true_covariance():
 
 def test_intervals_cover_near_the_edge_and_deep_inside():
     case = Case(gaussian_field((256, 256), 2)[0], patchy_mask((256, 256), 0.75, 5))
-    (filled, error), depth = krige(case), ndimage.distance_transform_edt(case.gaps)
-    for chosen in ((depth > 0) & (depth <= 2), depth > 5):
-        assert 0.92 < np.mean((np.abs(filled - case.truth) < 1.96 * error)[:, chosen]) < 0.98
+    assert coverage(case, *krige(case)) == pytest.approx([0.95, 0.95], abs=0.03)
+
+
+def test_intervals_cover_in_a_calm_region_and_in_a_lively_one():
+    x = np.indices((256, 256))[1]
+    case = Case(gaussian_field((256, 256), 4)[0] * (2 + np.tanh((x - 128) / 10)), patchy_mask((256, 256), 0.75, 4))
+    result = krige(case)
+    for region in (x < 100, x > 156):
+        assert coverage(case, *result, region) == pytest.approx([0.95, 0.95], abs=0.03)
+
+
+def test_intervals_are_wider_where_the_flow_converges_if_it_is_rough_there():
+    potential = smooth((192, 192), width=5)
+    rise = ndimage.laplace(potential) / ndimage.laplace(potential).std()
+    cells = np.array(np.gradient(potential)[::-1])
+    truth = cells / cells.std() + 0.1 * np.exp(-0.6 * rise.clip(-1.5, 1.5)) * smooth((2, 192, 192), 1, 0.6)
+    case = Case(truth, scattered((192, 192), 0.9))
+    _, error = krige(case)
+    lanes, centres = (error[:, case.gaps & region].mean() for region in (rise < -1, rise > 1))
+    assert 2 < lanes / centres < np.exp(0.6 * 3)
+
+
+def test_the_solver_leaves_less_than_the_stated_error_at_the_rim_of_a_hole():
+    case = Case(smooth((2, 128, 128), width=6), holes((128, 128), 9))
+    assert coverage(case, *krige(case))[0] > 0.92
+
+
+def test_a_constant_component_has_no_error_and_leaves_the_others_honest():
+    case = Case(gaussian_field((128, 128), 5)[0] * [[[1]], [[0]]], scattered((128, 128)))
+    filled, error = krige(case)
+    assert not error[1, case.gaps].any()
+    assert coverage(Case(case.truth[:1], case.gaps), filled[:1], error[:1])[0] == pytest.approx(0.95, abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -50,6 +86,7 @@ def test_real_cases_beat_the_best_peer_with_honest_errors(name, best_peer):
     filled, error = krige(case)
     assert case.error(filled) < 0.97 * best_peer
     assert 0.92 < np.mean((np.abs(filled - case.truth) < 1.96 * error)[:, case.gaps]) < 0.98
+    assert all(0.92 < share < 0.98 for share in coverage(case, filled, error))
     if case.guide is not None:
         assert case.error(krige(case, guide=case.guide)[0]) < 0.88 * best_peer
 

@@ -34,18 +34,15 @@ def adapt(
     model: Model,
     values: np.ndarray,
     whitener: Whitener,
-) -> tuple[Model, np.ndarray, np.ndarray]:
-    """
-    Return the adapted model, which takes over the stationary one's table, and two images: the roughness, and how
-    well it is known, from 0 to 1.
-    """
+) -> tuple[Model, np.ndarray]:
+    """Return the adapted model and an image of its roughness. It shares the stationary one's table, whose sum stays."""
     misses, expected = whitener.leave_one_out(values)
     typical = np.median(expected, axis=0)
     wildness = _wildness(problem, model.points, values, misses**2 - WILD**2 * expected)
     if wildness.any():
         whitener.rebuild(model._replace(noise=model.noise + wildness), changed=wildness.max(axis=1) > 0)
         misses, expected = whitener.leave_one_out(values)
-    roughness, known = _local_rms(problem, model.points, (misses**2 / expected).mean(axis=1))
+    roughness = _local_rms(problem, model.points, (misses**2 / expected).mean(axis=1))
 
     held = np.cumsum(covariance.variances()) + covariance.nugget.mean()
     share = 1 / (1 + (held / (FINE_VARIANCE * typical.mean())) ** 2)
@@ -57,7 +54,7 @@ def adapt(
     rough = roughness[tuple(model.points.T)]
     squared = rough[:, None] ** 2
     noise = np.maximum(covariance.nugget * squared, FLOOR) + ROUGH_NOISE * typical * (squared - 2).clip(0) + wildness
-    return Model(table, model.points, rough, noise), roughness, known
+    return Model(table, model.points, rough, noise), roughness
 
 
 def _wildness(problem: Problem, points: np.ndarray, values: np.ndarray, excess: np.ndarray) -> np.ndarray:
@@ -72,7 +69,7 @@ def _wildness(problem: Problem, points: np.ndarray, values: np.ndarray, excess: 
     return wildness
 
 
-def _local_rms(problem: Problem, points: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _local_rms(problem: Problem, points: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """Average squared surprises about each pixel. Far from any, the mean returns to 1, the model's own value."""
     density = problem.measured.astype(float)
     image = np.zeros(density.shape)
@@ -81,4 +78,4 @@ def _local_rms(problem: Problem, points: np.ndarray, squares: np.ndarray) -> tup
     width = WINDOW / np.sqrt(np.median(ndimage.uniform_filter(density, 9, mode=modes)[problem.measured]))
     total, count = problem.workers.map(lambda part: ndimage.gaussian_filter(part, width, mode=modes), (image, density))
     one_pixel = 1 / (2 * np.pi * width**2)
-    return np.sqrt((total + one_pixel) / (count + one_pixel)), count / (count + one_pixel)
+    return np.sqrt((total + one_pixel) / (count + one_pixel))

@@ -1,7 +1,5 @@
 """The error of the fill, from the measurements near each small tile of gaps."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import ndimage
 
@@ -9,74 +7,73 @@ from ..base import Problem
 from ..jit import vector_kernel
 from ..workers import spans
 from . import dense, neighbours
+from .blocks import block_sums
 from .covariance import Model
-from .vecchia import Whitener
 
 TILE = 4
 NEAR, FAR = 20, 8  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
 THINNING = 24
-LEAST = 0.4  # of the calibration; below this the solver's own tolerance would be the larger error
-BAND = 1.5  # the width, in the logarithm of variance, of the bands that are calibrated apart
+CHECKED, MANY = 128, (72, 24)  # tiles that are redone, and their near and far measurements
 
 
-def variances(problem: Problem, model: Model, roughness: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return the model's variance (components, y, x) at each gap given the measurements, without its own noise."""
-    gaps, points = problem.gaps, model.points
-    tiles = _tiling(problem)
-    searches = [
-        (chosen, neighbours.tree(points[chosen], gaps.shape, problem.periodic), min(count, len(chosen)))
-        for chosen, count in ((np.arange(len(points)), NEAR), (order[: len(points) // THINNING + 1], 3 * FAR // 2))
-    ]
-    result = np.zeros((model.noise.shape[1], *gaps.shape))
+def variances(
+    problem: Problem, model: Model, roughness: np.ndarray, nugget: np.ndarray, order: np.ndarray
+) -> np.ndarray:
+    """Return the model's variance (components, gaps) given the measurements, the gaps' own noise included."""
+    gaps, points, tiles = problem.gaps, model.points, _tiling(problem)
+    sets = np.arange(len(points)), order[: len(points) // THINNING + 1]
+    trees = [neighbours.tree(points[chosen], gaps.shape, problem.periodic) for chosen in sets]
 
-    def run(span: slice) -> None:
-        centres = tiles[span, :2] + tiles[span, 2:] * (TILE - 1) / 2
-        candidates = np.hstack([chosen[index.query(centres, range(1, k + 1))[1]] for chosen, index, k in searches])
-        _tiles(model, gaps, roughness, tiles[span], candidates, result)
+    def image(tiles: np.ndarray, near: int, far: int, chunk: int) -> np.ndarray:
+        result = np.zeros((len(nugget), *gaps.shape), np.float32)
 
-    problem.workers.map(run, spans(len(tiles), 256))
+        def run(span: slice) -> None:
+            centres = tiles[span, :2] + tiles[span, 2:] * (TILE - 1) / 2
+            found = [
+                chosen[tree.query(centres, range(1, min(count, len(chosen)) + 1))[1]]
+                for chosen, tree, count in zip(sets, trees, (near, 3 * far // 2))
+            ]
+            _tiles(model, nugget, gaps, roughness, tiles[span], np.hstack(found), near + far, result)
+
+        problem.workers.map(run, spans(len(tiles), chunk))
+        return result
+
+    # The fill draws on all measurements, so on a smooth field it does better than a tile's few. Some tiles are redone
+    # with many more, to see by how much at each size of variance.
+    quick = image(tiles, NEAR, FAR, 256)
+    thorough = image(tiles[np.random.default_rng(0).permutation(len(tiles))[:CHECKED]], *MANY, 16)
+    y, x = np.nonzero(gaps & (thorough[0] > 0))
+    levels, gains = np.log(quick[:, y, x]).ravel(), np.log(thorough[:, y, x] / quick[:, y, x]).ravel()
+    knots = np.arange(levels.min(), levels.max() + 1)
+    weights = np.exp(-np.abs(levels - knots[:, None]) * 2)
+    result = quick[:, gaps].astype(float)
+    for row in result:
+        row *= np.exp(np.interp(np.log(row), knots, (weights * gains).sum(axis=1) / weights.sum(axis=1)))
     return result
 
 
 def _tiling(problem: Problem) -> np.ndarray:
     """Return each tile's top, left and stride. Far from any measurement, every second pixel tells the variance."""
-
-    def any_in_blocks(pixels: np.ndarray, size: int) -> np.ndarray:
-        for axis in (0, 1):
-            pixels = np.logical_or.reduceat(pixels, np.arange(0, pixels.shape[axis], size), axis)
-        return pixels
-
-    wanted = any_in_blocks(problem.gaps, TILE)
-    near = any_in_blocks(ndimage.maximum_filter(any_in_blocks(problem.measured, TILE), 3, mode="wrap"), 2)
+    wanted = block_sums(problem.gaps, TILE) > 0
+    near = block_sums(ndimage.maximum_filter(block_sums(problem.measured, TILE), 3, mode="wrap"), 2) > 0
     small = wanted & near.repeat(2, 0).repeat(2, 1)[: wanted.shape[0], : wanted.shape[1]]
-    kinds = (small, 1), (any_in_blocks(wanted, 2) & ~near, 2)
+    kinds = (small, 1), ((block_sums(wanted, 2) > 0) & ~near, 2)
     return np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
-
-
-def calibration(whitener: Whitener, values: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """
-    Return the factor on a standard deviation that makes 95% intervals hold 95%, as a function of the variance.
-
-    It comes from measured pixels whose predictions from their predecessors had about the same variance. So the coarse
-    start of the order calibrates deep gaps, and its fine end the shallow ones.
-    """
-    surprises, levels = np.abs(whitener.whiten(values)).ravel(), np.log(whitener.sequential_variances()).ravel()
-    knots = np.arange(levels.min(), levels.max() + BAND, BAND)
-    logs = np.zeros(len(knots))
-    for index, knot in enumerate(knots):
-        band = surprises[np.abs(levels - knot) < BAND]
-        if len(band) > 5:
-            factor = max(np.quantile(band, 0.95) / 1.96, LEAST)
-            logs[index] = np.log(factor) * len(band) / (len(band) + 100)  # a thin band is trusted less
-    return lambda variance: np.exp(np.interp(np.log(variance), knots, logs))
 
 
 @vector_kernel
 def _tiles(
-    model: Model, gaps: np.ndarray, roughness: np.ndarray, tiles: np.ndarray, candidates: np.ndarray, out: np.ndarray
+    model: Model,
+    nugget: np.ndarray,
+    gaps: np.ndarray,
+    roughness: np.ndarray,
+    tiles: np.ndarray,
+    candidates: np.ndarray,
+    most: int,
+    out: np.ndarray,
 ) -> None:
     components = len(out)
-    members = np.empty(NEAR + FAR, np.int32)
+    members = np.empty(most, np.int32)
     matrix = np.empty((components * len(members), components * len(members)))
     cross = np.zeros((len(matrix), components * TILE**2))  # a column for each pixel and component
     explained = np.empty(cross.shape[1])
@@ -102,5 +99,6 @@ def _tiles(
         for j, (y, x) in enumerate(pixels):
             for component in range(components):
                 broad, fine = model.table[0, 0, 0, 2 * component], model.table[0, 0, 1, 2 * component]
-                prior = broad + roughness[y, x] ** 2 * fine
-                out[component, y : y + stride, x : x + stride] = max(prior - explained[components * j + component], 0)
+                squared = roughness[y, x] ** 2
+                left_over = max(broad + squared * fine - explained[components * j + component], 0)
+                out[component, y : y + stride, x : x + stride] = left_over + squared * nugget[component]

@@ -1,0 +1,31 @@
+"""Sums and means over square blocks of pixels. The blocks at the far edges may be smaller."""
+
+import numpy as np
+from scipy import ndimage
+
+NEARBY = 5.0  # values about a place, at which they count as much as the mean over a region twice as wide
+
+
+def block_sums(images: np.ndarray, size: int) -> np.ndarray:
+    """Sum over the last two axes. Booleans are counted."""
+    for axis in (-1, -2):
+        images = np.add.reduceat(images, np.arange(0, images.shape[axis], size), axis)
+    return images
+
+
+def block_means(image: np.ndarray, size: int) -> np.ndarray:
+    heights, widths = (np.minimum(size, length - np.arange(0, length, size)) for length in image.shape)
+    return block_sums(image, size) / np.outer(heights, widths)
+
+
+def local_mean(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Average scattered values about each pixel (..., y, x). Where they are few, wider regions take over, then 1."""
+    height, width = totals.shape[-2:]
+    if max(height, width) <= 2:
+        return np.ones(totals.shape)
+    wider = local_mean(block_sums(totals, 2), block_sums(counts, 2)).repeat(2, -2).repeat(2, -1)
+    wider = ndimage.uniform_filter(wider, 3, mode="nearest", axes=(-2, -1))[..., :height, :width]
+    sums = np.array([totals, counts], float)
+    for axis in (-2, -1):
+        sums = ndimage.correlate1d(sums, [0.5, 1, 0.5], axis, mode="constant")
+    return (sums[0] + NEARBY * wider) / (sums[1] + NEARBY)
