@@ -151,10 +151,10 @@ class Bundle:
     members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
     earlier: Any = None  # pixels that hold an earlier fill, and so are no measurements
 
-    def series(self) -> list[list[tuple[Block, ...]]]:
+    def series(self) -> list["Bundle"]:
         """Return the runs of parts whose frames follow one another in time."""
         ends = np.cumsum(self.members or [len(self.parts)])
-        return [self.parts[start:end] for start, end in zip([0, *ends], ends)]
+        return [Bundle(self.parts[start:end], self.join) for start, end in zip([0, *ends], ends)]
 
     def frames(self, lazy: bool = False) -> list[tuple[Frame, ...]]:
         """Return the components of every frame."""

@@ -278,9 +278,8 @@ class FlowField:
         from .._plots import pick_frame
 
         pair, outside = pick_frame(unwrap(self._pair).frames(), frame), self._outside
-        return read_pair(pair, None if outside is None else pick_frame(self._block.split(outside), frame)), pair[
-            0
-        ].seconds
+        flow = read_pair(pair, None if outside is None else pick_frame(self._block.split(outside), frame))
+        return flow, pair[0].seconds
 
     def _plot_divergence(self, axes: Any, frame: int | None, streaks: bool) -> Any:
         from .._plots import draw_divergence

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from .._grids import from_nearest
 from .._notices import require
 
 TILE = 256  # pixels; bounds the time between chances for Ctrl-C
@@ -28,8 +29,7 @@ def find_shifts(
         return
     wanted = np.abs(images.mean(axis=0)) >= threshold
     if missing.any():  # a NaN spoils every window that holds it, and so would the edge of a patch that stands still
-        nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-        images = images[:, *nearest]
+        images = from_nearest(images, missing)
         wanted &= ndimage.distance_transform_edt(~missing) > 2 * sigma
     margin = int(np.ceil(3 * sigma)) + 2
     side = shape[0] if shape[0] == shape[1] <= TILE else max(min(*shape, max(TILE, 8 * margin)), 3 * margin)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from .._containers import Frame, plane
-from .._grids import Grid
+from .._grids import Grid, from_nearest
 from .._methods import Periodic, Problem, Workers
 from .companions import on_grid
 from .outliers import find_outliers
@@ -94,4 +93,4 @@ def _guide(frame: Frame, grid: Grid | None, domain: np.ndarray, notes: Counter[s
     notes[UNGUIDED] += int(np.count_nonzero(unknown & domain))
     if np.count_nonzero(unknown & domain) > np.count_nonzero(domain) / 2:
         raise ValueError("guide is missing over most of the data; give a complete image of the same scene.")
-    return image[tuple(ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True))]
+    return from_nearest(image, unknown)

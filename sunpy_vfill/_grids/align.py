@@ -36,7 +36,7 @@ def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple
     """
     missing = np.isnan(image)
     if missing.any() and not missing.all():
-        image = image[tuple(ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True))]
+        image = from_nearest(image, missing)
     if order == 1 and (size := _pixels_per_pixel(source, target)) > 1:
         image = ndimage.uniform_filter(image, size, mode="nearest")
     if order > 1:
@@ -51,6 +51,12 @@ def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple
         values[ndimage.map_coordinates(missing, where, order=0, mode="nearest")] = np.nan
         result[rows][inside] = values
     return result, covered
+
+
+def from_nearest(images: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    """Return images (..., y, x) in which each missing pixel has the value of the nearest other one."""
+    y, x = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    return images[..., y, x]
 
 
 def _source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:

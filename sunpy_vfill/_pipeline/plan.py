@@ -50,10 +50,10 @@ def make_plan(
     seed = check_seed(rng)
 
     jobs: list[Job] = []
-    for parts in bundle.series():
-        frames = [frame for part in parts for frame in zip(*(block.frames(lazy) for block in part))]
+    for run in bundle.series():
+        frames = run.frames(lazy)
         times = [frame[0].seconds for frame in frames]
-        blocks = [part[0] for part in parts]
+        blocks = [part[0] for part in run.parts]
         masks = list(zip(*(spread("mask", gaps, blocks, lazy) for gaps in (mask, bundle.earlier))))
         if isinstance(domain, str):
             domains = [np.broadcast_to(True, block.frame_shape) for block in blocks for _ in range(block.count)]
