@@ -64,9 +64,27 @@ def test_intervals_are_wider_where_the_flow_converges_if_it_is_rough_there():
     assert 2 < lanes / centres < np.exp(0.6 * 3)
 
 
-def test_the_solver_leaves_less_than_the_stated_error_at_the_rim_of_a_hole():
-    case = Case(smooth((2, 128, 128), width=6), holes((128, 128), 9))
-    assert coverage(case, *krige(case))[0] > 0.92
+@pytest.mark.parametrize("gaps", [holes((128, 128), 9), paper_mask((128, 128))])
+def test_the_error_includes_the_solvers_own_on_fields_without_noise(gaps):
+    y, x = np.indices(gaps.shape) / 12
+    for truth in (smooth((2, 128, 128), width=6), np.array([np.sin(x) * np.cos(y), -np.cos(x) * np.sin(y)])):
+        case = Case(truth, gaps)
+        assert min(coverage(case, *krige(case))) > 0.85
+
+
+@pytest.mark.parametrize(("width", "noise"), [(1.5, 0), (4, 0), (4, 1e-3)])
+def test_a_lone_vortex_is_not_taken_for_wild_vectors(width, noise):
+    y, x = (np.indices((160, 160)) - 80) / width
+    vortex = np.array([-y, x]) * np.exp(-(x**2 + y**2) / 2)
+    case = Case(vortex + noise * smooth((2, 160, 160), width=0), scattered((160, 160), 0.4))
+    filled, error = krige(case)
+    assert np.abs(filled - vortex).max() < 0.01
+    assert np.isfinite(error[:, case.gaps]).all()
+
+
+def test_a_guide_leaves_a_constant_field_constant():
+    filled, _ = krige(Case(np.full((2, 20, 20), 3.0), scattered((20, 20))), guide=smooth((20, 20)))
+    assert (filled == 3).all()
 
 
 def test_a_constant_component_has_no_error_and_leaves_the_others_honest():
@@ -110,7 +128,7 @@ def test_the_divergence_has_no_seams():
     assert sharpest(filled) < 1.5 * sharpest(case.truth)
 
 
-@pytest.mark.parametrize("size", [10, 1e4])
+@pytest.mark.parametrize("size", [10, 1e4, 1e37])
 def test_wild_vectors_do_not_ring(size):
     case = Case(smooth((2, 96, 96)) + 0.01 * smooth((2, 96, 96), 1, 0.5), scattered((96, 96), 0.7))
     wild = case.truth + size * (~case.gaps & scattered((96, 96), 0.005, 7))

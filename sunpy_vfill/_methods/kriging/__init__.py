@@ -40,14 +40,14 @@ class Kriging(Method):
         self._check("max_iterations", int, 1, 1e6)
 
     def _fill(self, problem: Problem) -> Fill:
-        from .process import Process
+        from .process import best_process
 
-        process = Process(problem, self.max_iterations)
+        process = best_process(problem, self.max_iterations)
         return Fill(process.mean(), error=process.error(), converged=process.converged)
 
     def _draw(self, problem: Problem, members: int) -> Fill:
         """Return conditional realisations, with the rows of all members one after another."""
-        from .process import Process
+        from .process import best_process
 
-        process = Process(problem, self.max_iterations)
+        process = best_process(problem, self.max_iterations)
         return Fill(np.vstack(list(process.realisations(members))), converged=process.converged)

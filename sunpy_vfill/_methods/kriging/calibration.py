@@ -22,7 +22,7 @@ from .blocks import block_means, local_mean
 
 BLOCK = 4  # pixels; factors are worked out for blocks of this size, and interpolated
 STEP, BAND = 1.5, 3.0  # and at levels of hardness this far apart, from the misses within this range of each
-LEAST = 0.25  # of the factor; below this the solver's own tolerance would be the larger error
+LEAST = 0.25  # of the factor; a calm neighbourhood does not rule out a feature inside a gap
 ENOUGH = 100.0  # misses in a band, at which its overall factor is half trusted
 PLENTY = 2**13  # misses; no more are needed for a slope or a quantile
 SLOPE = 0.15  # the prior standard deviation of a slope, in the logarithm of a miss for each standard deviation

@@ -12,10 +12,10 @@ from ..workers import spans
 from . import dense
 from .covariance import DIVERGING, FLOOR, ROTATING, X_ALONE, Y_ALONE, Covariance, factors, widths_for
 from .likelihood import predict
+from .scaling import TAME
 
 PER_OCTAVE = 300  # predictions for each doubling of the number of pixels
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
-TAME = 10.0  # standardised values are clipped here, as each one also enters its neighbours' predictions
 MAX_ROUNDS = 40
 SETTLED = 2.0  # the search ends when a step promises less log likelihood than this, or gains next to none
 SMALL_GAIN = 0.003  # for each prediction
@@ -27,9 +27,11 @@ MIX = 2.0  # of one kind against the others, overall
 LEVEL = 10.0  # of the spectrum and the nugget, overall
 
 
-def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray, order: np.ndarray) -> Covariance:
-    """Return the most probable covariance, by damped Fisher scoring."""
-    score = _Score(problem, points, values.clip(-TAME, TAME))
+def fit(
+    problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray, order: np.ndarray, wary: bool
+) -> Covariance:
+    """Return the most probable covariance, by damped Fisher scoring. Unless ``wary``, misses are Gaussian."""
+    score = _Score(problem, points, values.clip(-TAME, TAME), TAILS if wary else 1e6)
     sample = nearest[order[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]]
     logs = score.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 1200 else [sample]:
@@ -53,8 +55,8 @@ def fit(problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.nd
 class _Score:
     """Minus the log posterior of the logarithms of the weights and the nugget."""
 
-    def __init__(self, problem: Problem, points: np.ndarray, values: np.ndarray) -> None:
-        self.workers, self.components = problem.workers, values.shape[1]
+    def __init__(self, problem: Problem, points: np.ndarray, values: np.ndarray, tails: float) -> None:
+        self.workers, self.components, self.tails = problem.workers, values.shape[1], tails
         self.widths = widths = widths_for(problem.gaps.shape)
         # Along an axis that is not periodic, the circle is so long that nothing comes round it.
         sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(problem.gaps.shape, problem.periodic)]
@@ -72,16 +74,16 @@ class _Score:
 
     def __call__(self, logs: np.ndarray, sample: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """Return the score, its gradient and its expected curvature."""
-        covariance = self.covariance(logs)
+        covariance, tails = self.covariance(logs), self.tails
 
         def part(span: slice) -> tuple[float, np.ndarray, np.ndarray]:
             miss, log_scale, slopes = predict(covariance, *self.data, sample[span])
             slopes = slopes[:, :, self.free] * np.exp(logs)
-            trust = (TAILS + 1) / (TAILS + miss**2)
+            trust = (tails + 1) / (tails + miss**2)
             pulls = np.stack([-trust * miss, (1 - trust * miss**2) / 2], axis=1)
-            information = np.stack([trust, np.full_like(trust, TAILS / (TAILS + 3) / 2)], axis=1)
+            information = np.stack([trust, np.full_like(trust, tails / (tails + 3) / 2)], axis=1)
             rows = np.ascontiguousarray((slopes * np.sqrt(information)[..., None]).reshape(-1, len(logs)).T)
-            cost = log_scale.sum() + (TAILS + 1) / 2 * np.log1p(miss**2 / TAILS).sum()
+            cost = log_scale.sum() + (tails + 1) / 2 * np.log1p(miss**2 / tails).sum()
             return cost, np.einsum("nk,nkp->p", pulls, slopes), np.einsum("pn,qn->pq", rows, rows)
 
         pull = np.einsum("pq,q->p", self.prior, logs - self.centre)

@@ -3,49 +3,72 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..base import Problem
 from ..harmonic import Harmonic
-from ..linear import conjugate_gradients, dot, standardise
+from ..linear import conjugate_gradients, dot
 from . import neighbours
 from .adapt import adapt, stationary
 from .calibration import Misses, block_divergence, calibrate
 from .convolution import Convolution
 from .covariance import Covariance, Model
 from .fit import fit
+from .scaling import scaled
 from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
 NEIGHBOURS = 16
-# The RMS residual that is left, in standard deviations of each value given its neighbours. It gathers at the edges of
-# the gaps, and so is counted as if it all lay there.
-TOLERANCE = 0.02
+TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
 LEFTOVER = 20.0  # the same before whitening, which weighs a smooth residual too lightly
-UNLIKE = 5.0  # components whose sizes differ by more than this factor are scaled apart
+SLACK = 0.33  # the solver's own error, over the median that it leaves at the measurements
+
+
+class Solution(NamedTuple):
+    estimate: np.ndarray  # (components, gaps)
+    divergence: np.ndarray  # on the calibration's blocks
+    slack: np.ndarray  # (components, 1), the solver's own error, which matters on a field without noise
+
+
+def best_process(problem: Problem, max_iterations: int) -> "Process":
+    """
+    Return the process that is wary of wild vectors, unless a small feature stands out and a trusting one does better.
+
+    To the wary fit, a lone vortex on a still background is all wild vectors. Only one process is in memory at a time.
+    """
+    process = Process(problem, max_iterations)
+    if not process.peaked:
+        return process
+    to_beat = process.mean_miss
+    del process
+    if (process := Process(problem, max_iterations, wary=False)).mean_miss < to_beat:
+        return process
+    del process
+    return Process(problem, max_iterations)
 
 
 class Process:
     """Values inside are (points, components) in row order, and standardised."""
 
-    def __init__(self, problem: Problem, max_iterations: int) -> None:
+    def __init__(self, problem: Problem, max_iterations: int, wary: bool = True) -> None:
         self.problem, self.max_iterations, self.converged = problem, max_iterations, True
         shape, workers = problem.gaps.shape, problem.workers
         self.order = order = neighbours.coarse_to_fine(problem.measured)
         points = np.argwhere(problem.measured).astype(np.int32)
         self.at = np.flatnonzero(problem.measured)
-        beside_gap = ndimage.maximum_filter(problem.gaps, 3, mode="wrap")[problem.measured]
-        self.edge_share = max(beside_gap.mean(), 0.03)
+        # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
+        edge_share = ndimage.maximum_filter(problem.gaps, 3, mode="wrap")[problem.measured].mean()
+        self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
         nearest = neighbours.predecessors(problem, points, order, NEIGHBOURS)
         evenly = order[: len(points) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
-        self.values, self.prior_mean, self.scale = _standardise(problem, evenly)
+        self.values, self.prior_mean, self.scale, self.peaked = scaled(problem, evenly, nearest, wary)
 
         def fitted() -> tuple[Covariance, Model, Whitener]:
-            covariance = fit(problem, points, self.values, nearest, order)
+            covariance = fit(problem, points, self.values, nearest, order, wary)
             model = stationary(problem, points, covariance)
             return covariance, model, Whitener(model, nearest, workers)
 
@@ -64,7 +87,9 @@ class Process:
         self.whitener = whitener.rebuild(self.model)
         adapted = whitener.sequential_variances()
         self.typical = np.median(adapted)
-        sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted / expected)
+        sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted)
+        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * problem.unit_factors).sum()
+        sizes /= np.sqrt(expected)
         varying = self.scale[:, 0] >= min(self.scale.max(), np.finfo(float).tiny)  # a constant component has no misses
         self.misses = Misses(sizes[:, varying].astype(np.float32), expected.astype(np.float32))
         self.broad, self.fine = workers.map(lambda part: Convolution(self.model.table[:, :, part], shape), range(2))
@@ -72,11 +97,11 @@ class Process:
 
     def mean(self) -> np.ndarray:
         """Return the best estimate at the gaps."""
-        return self.prior_mean + self.scale * self._solution[0]
+        return self.prior_mean + self.scale * self._solution.estimate
 
     def error(self) -> np.ndarray:
         """Return the standard deviation of that estimate's error. A single measurement says nothing of it."""
-        error = self.scale * self._deviations()
+        error = self.scale * np.hypot(self._deviations(), self._solution.slack)
         self.problem.workers.progress(0.9)
         return error if len(self.values) > 1 else error * np.nan
 
@@ -90,17 +115,16 @@ class Process:
             field = self.broad.draw(rng) + self.roughness * self.fine.draw(rng)
             seen = self._measured(field) + rng.normal(0, np.sqrt(self.model.noise))
             unseen = field[:, gaps] + rng.normal(0, noise)
-            yield mean + self.scale * stretch * (unseen - self._krige(seen)[0])
+            yield mean + self.scale * stretch * (unseen - self._krige(seen).estimate)
             self.problem.workers.progress(0.5 + 0.5 * (member + 1) / members)
 
     @cached_property
-    def _solution(self) -> tuple[np.ndarray, np.ndarray]:
-        estimate, field = self._krige(self.values)
-        return estimate, block_divergence(field) + self.trend_divergence
+    def _solution(self) -> Solution:
+        return self._krige(self.values)
 
     def _deviations(self) -> np.ndarray:
         modelled = variances(self.problem, self.stationary, np.ones_like(self.roughness), self.nugget, self.order)
-        return calibrate(self.problem, self.misses, self._solution[1], modelled)
+        return calibrate(self.problem, self.misses, self._solution.divergence, modelled)
 
     def _measured(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images.reshape(len(images), -1).take(self.at, axis=1).T)
@@ -111,8 +135,7 @@ class Process:
         parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
         return self.problem.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
 
-    def _krige(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the estimate at the gaps, and nearly the same as whole images, which the next call overwrites."""
+    def _krige(self, values: np.ndarray) -> Solution:
         problem, model, typical, residual = self.problem, self.model, self.typical, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
@@ -121,10 +144,8 @@ class Process:
 
         def small(_: np.ndarray, product: float) -> bool:
             leftover = dot(residual, trust**2 * residual) / typical / LEFTOVER**2
-            return max(product / TOLERANCE**2 / self.edge_share, leftover) < allowed
+            return max(product / self.tolerance**2, leftover) < values.size
 
-        # A field without noise is smoother than the model can say. Its errors are small, and so must the solver's be.
-        allowed = np.clip(dot(values, self.whitener.precision(values)), values.size / 100, values.size)
         trust = 1 / (1 + model.noise / (LEFTOVER**2 * typical))  # what is left at a wild vector is not to be spread
         weights, converged = conjugate_gradients(
             apply, self.whitener.precision, residual, small, self.max_iterations, problem.workers
@@ -138,16 +159,5 @@ class Process:
         estimate = Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest.T)).values
         for row, image in zip(estimate, field):
             row += image[problem.gaps]
-        return estimate, field
-
-
-def _standardise(problem: Problem, evenly: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the values, and the centre and scale (components, 1) that were taken out, which wild values do not set."""
-    values = problem.values
-    low, high = np.quantile(values, [0.02, 0.98], axis=1, keepdims=True, method="nearest")
-    tame = np.where(low < high, values.clip(low, high), values)
-    centre, scale = standardise(tame[:, evenly])[1], standardise(tame)[2]
-    sizes = scale * problem.unit_factors[:, None]
-    if sizes.max() < UNLIKE * sizes.min():
-        scale = sizes.mean() / problem.unit_factors[:, None]  # one scale, or divergence and curl lose their meaning
-    return np.ascontiguousarray(((values - centre) / np.where(scale > 0, scale, 1)).T), centre, scale
+        slack = SLACK * np.median(np.abs(rest), axis=0)[:, None]
+        return Solution(estimate, block_divergence(field) + self.trend_divergence, slack)

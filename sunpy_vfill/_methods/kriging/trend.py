@@ -36,8 +36,10 @@ def guided_trend(
     def whitened(column: np.ndarray) -> np.ndarray:
         return whitener.whiten(np.ascontiguousarray(column))[used].ravel()
 
-    design = np.array(problem.workers.map(lambda term: whitened(_image(problem, guides, term)[:, *points.T].T), terms))
     target = whitened(values)
+    if not target.any():  # constant measurements leave nothing to explain
+        return None
+    design = np.array(problem.workers.map(lambda term: whitened(_image(problem, guides, term)[:, *points.T].T), terms))
     lengths = np.sqrt(np.einsum("pn,pn->p", design, design)) + 1e-300
     design /= lengths[:, None]
     gram, projection = np.einsum("pn,qn->pq", design, design), np.einsum("pn,n->p", design, target)
