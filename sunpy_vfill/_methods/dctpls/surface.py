@@ -14,6 +14,7 @@ from ..jit import inner_kernel, kernel
 from ..linear import conjugate_gradients
 
 DAMPING = (1.06, 1.82, 6.33)  # Chebyshev sweeps for eigenvalues from a tenth of their bound up to it
+REPEATS = (1, 1, 3, 9)  # of those sweeps on the finest levels, then on all others, where they cost next to nothing
 SAFETY = 0.01  # the cycle underestimates the error in wide gaps, so its estimate must fall this far below tolerance
 
 
@@ -67,42 +68,61 @@ def _coarsen(fine: Level) -> Level:
     return Level(_restrict(fine, fine.weights), stiffness_y, stiffness_x, fine.wrap_y, fine.wrap_x)
 
 
-def _cycle(levels: list[Level], work: list[tuple[np.ndarray, ...]], given: np.ndarray) -> np.ndarray:
-    level, (x, source, scratch) = levels[0], work[0]
-    if len(levels) == 1:
+def _cycle(levels: list[Level], work: list[tuple[np.ndarray, ...]], given: np.ndarray, depth: int = 0) -> np.ndarray:
+    level, (x, source, scratch), repeats = levels[depth], work[depth], REPEATS[min(depth, len(REPEATS) - 1)]
+    if depth == len(levels) - 1:
         return np.divide(given, level.weights, out=x)
     source[:], x[:] = given, 0
-    _smooth(level, x, source, scratch)
+    _smooth(level, x, source, repeats)
     residual = np.subtract(source, _apply(level, x, scratch), out=scratch)
-    _prolong(level, _cycle(levels[1:], work[1:], _restrict(level, residual)), x)
-    _smooth(level, x, source, scratch)
+    _prolong(level, _cycle(levels, work, _restrict(level, residual), depth + 1), x)
+    _smooth(level, x, source, repeats)
     return x
 
 
 @kernel
-def _smooth(level: Level, x: np.ndarray, source: np.ndarray, scratch: np.ndarray) -> None:
+def _smooth(level: Level, x: np.ndarray, source: np.ndarray, repeats: int) -> None:
+    """Update each row as soon as its residual is known, so that a sweep passes through memory only once."""
     bound = np.float32((4 * (level.stiffness_y + level.stiffness_x)) ** 2)
-    weights, flat, wanted = level.weights.ravel(), x.ravel(), source.ravel()
-    for damping in DAMPING:
-        image = _apply(level, x, scratch).ravel()
-        for i in range(len(flat)):
-            flat[i] += np.float32(damping) * (wanted[i] - image[i]) / (weights[i] + bound)
+    bends, image = np.empty((5, x.shape[1]), x.dtype), np.empty(x.shape[1], x.dtype)
+    for sweep in range(repeats * len(DAMPING)):
+        damping = np.float32(DAMPING[sweep % len(DAMPING)])
+        for y in range(len(x)):
+            _apply_to_row(level, x, y, bends, image)
+            heights, wanted, weights = x[y], source[y], level.weights[y]
+            for i in range(len(image)):
+                heights[i] += damping * (wanted[i] - image[i]) / (weights[i] + bound)
 
 
 @kernel
 def _apply(level: Level, x: np.ndarray, image: np.ndarray) -> np.ndarray:
-    ny, nx = x.shape
-    bends = np.empty((3, nx), x.dtype)  # the Laplacian of three rows in turn
-    for y in range(-1, ny + 1):
-        row = _inside(y, ny, level.wrap_y)
-        above, below = x[_inside(row - 1, ny, level.wrap_y)], x[_inside(row + 1, ny, level.wrap_y)]
-        _laplacian(level, above, x[row], below, bends[y % 3])
-        if y > 0:
-            out, weights, heights = image[y - 1], level.weights[y - 1], x[y - 1]
-            _laplacian(level, bends[(y - 2) % 3], bends[(y - 1) % 3], bends[y % 3], out)
-            for i in range(nx):
-                out[i] += weights[i] * heights[i]
+    bends = np.empty((5, x.shape[1]), x.dtype)
+    for y in range(len(x)):
+        _apply_to_row(level, x, y, bends, image[y])
     return image
+
+
+@inner_kernel
+def _apply_to_row(level: Level, x: np.ndarray, y: int, bends: np.ndarray, out: np.ndarray) -> None:
+    """
+    Write one row of the product. Rows must come in order, and those before ``y`` are not read again.
+
+    ``bends`` keeps the Laplacian of three inner rows in turn, then that of the first row and of the last.
+    """
+    ny = len(x)
+
+    def bend(row: int) -> np.ndarray:
+        row = _inside(row, ny, level.wrap_y)
+        return bends[3 if row == 0 else 4 if row == ny - 1 else row % 3]
+
+    for row in (0, ny - 1, y + 1):
+        if (y == 0 and row < ny) or 0 < row < ny - 1:
+            above, below = x[_inside(row - 1, ny, level.wrap_y)], x[_inside(row + 1, ny, level.wrap_y)]
+            _laplacian(level, above, x[row], below, bend(row))
+    _laplacian(level, bend(y - 1), bend(y), bend(y + 1), out)
+    weights, heights = level.weights[y], x[y]
+    for i in range(len(out)):
+        out[i] += weights[i] * heights[i]
 
 
 @inner_kernel
@@ -123,41 +143,55 @@ def _laplacian(level: Level, above: np.ndarray, row: np.ndarray, below: np.ndarr
 
 
 @kernel
-def _interpolation(size: int, wrap: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return, for each cell of an axis, the two coarse cells about it and its share of the second."""
+def _interpolation(size: int, wrap: bool) -> tuple[np.ndarray, np.ndarray]:
+    """
+    Return, for each cell of an axis, the three coarse cells about it and their shares.
+
+    Linear interpolation is averaged over the cell. Its bare kinks would slow the cycle where the cells do not nest.
+    """
     coarse = (size + 1) // 2
-    first, second, share = np.empty(size, np.uint32), np.empty(size, np.uint32), np.empty(size, np.float32)
+    cells, shares = np.empty((size, 3), np.uint32), np.empty((size, 3), np.float32)
     for i in range(size):
-        place = (i + 0.5) * coarse / size - 0.5
-        cell = int(np.floor(place))
-        first[i], second[i], share[i] = _inside(cell, coarse, wrap), _inside(cell + 1, coarse, wrap), place - cell
-    return first, second, share
+        cell, past = divmod((i + 0.5) * coarse / size, 1.0)
+        before = max(0.75 - past, 0) ** 2 - max(0.25 - past, 0) ** 2
+        after = max(past - 0.25, 0) ** 2 - max(past - 0.75, 0) ** 2
+        for k, share in enumerate((before, 1 - before - after, after)):
+            cells[i, k], shares[i, k] = _inside(int(cell) + k - 1, coarse, wrap), share
+    return cells, shares
 
 
 @kernel
 def _prolong(level: Level, coarse: np.ndarray, fine: np.ndarray) -> None:
-    left, right, across = _interpolation(fine.shape[1], level.wrap_x)
-    for y, (top, bottom, share) in enumerate(zip(*_interpolation(len(fine), level.wrap_y))):
-        blend, row = coarse[top] + share * (coarse[bottom] - coarse[top]), fine[y]
-        for i in range(len(row)):
-            row[i] += blend[left[i]] + across[i] * (blend[right[i]] - blend[left[i]])
+    cells, shares = _interpolation(fine.shape[1], level.wrap_x)
+    wide = np.empty((len(coarse), fine.shape[1]), np.float32)
+    for y in range(len(coarse)):
+        row, out = coarse[y], wide[y]
+        for i in range(len(out)):
+            out[i] = shares[i, 0] * row[cells[i, 0]] + shares[i, 1] * row[cells[i, 1]] + shares[i, 2] * row[cells[i, 2]]
+    cells, shares = _interpolation(len(fine), level.wrap_y)
+    for y in range(len(fine)):
+        for k in range(3):
+            out, row, share = fine[y], wide[cells[y, k]], shares[y, k]
+            for i in range(len(out)):
+                out[i] += share * row[i]
 
 
 @kernel
 def _restrict(level: Level, fine: np.ndarray) -> np.ndarray:
     """Apply the transpose of the prolongation."""
     ny, nx = fine.shape
-    rows = np.zeros(((ny + 1) // 2, nx), np.float32)
-    for y, (top, bottom, share) in enumerate(zip(*_interpolation(ny, level.wrap_y))):
-        for target, part in ((top, np.float32(1) - share), (bottom, share)):
-            sums, row = rows[target], fine[y]
+    cells, shares = _interpolation(ny, level.wrap_y)
+    wide = np.zeros(((ny + 1) // 2, nx), np.float32)
+    for y in range(ny):
+        for k in range(3):
+            sums, row, share = wide[cells[y, k]], fine[y], shares[y, k]
             for i in range(nx):
-                sums[i] += part * row[i]
-    coarse = np.zeros((len(rows), (nx + 1) // 2), np.float32)
-    left, right, across = _interpolation(nx, level.wrap_x)
-    for y in range(len(rows)):
-        sums, row = coarse[y], rows[y]
-        for i in range(nx):
-            sums[left[i]] += row[i] - across[i] * row[i]
-            sums[right[i]] += across[i] * row[i]
+                sums[i] += share * row[i]
+    cells, shares = _interpolation(nx, level.wrap_x)
+    coarse = np.zeros((len(wide), (nx + 1) // 2), np.float32)
+    for y in range(len(wide)):
+        sums, row = coarse[y], wide[y]
+        for k in range(3):
+            for i in range(nx):
+                sums[cells[i, k]] += shares[i, k] * row[i]
     return coarse
