@@ -98,6 +98,9 @@ def main():
         show(rows, "Error on varied cases; then kriging's ratio to the best peer, and its coverage")
         ratios = [row["ratio"] for row in rows]
         print(f"\nRatio: geometric mean {stats.gmean(ratios):.3f}, worst {max(ratios):.3f}")
+        for place in DEPTHS:
+            low, middle, high = np.nanquantile([row[place] for row in rows], [0, 0.5, 1])
+            print(f"Coverage, {place}: median {middle:.3f}, from {low:.3f} to {high:.3f}")
         return
     cases = main_cases()
     results = {name: measure(case, options.repeats) for name, case in cases.items()}
