@@ -15,6 +15,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 DATA = Path(os.environ["SUNPY_VFILL_DATA"]) if os.environ.get("SUNPY_VFILL_DATA") else None
+DEPTHS = {"all": (0, np.inf), "near the edge": (0, 2), "between": (2, 4), "deep inside": (4, np.inf)}
 
 
 class Case(NamedTuple):
@@ -30,6 +31,12 @@ class Case(NamedTuple):
         """The RMS error in the gaps, over that of filling with each component's mean."""
         anomaly = self.truth - self.truth.mean(axis=(1, 2), keepdims=True)
         return np.sqrt(np.mean((filled - self.truth)[:, self.gaps] ** 2) / np.mean(anomaly[:, self.gaps] ** 2))
+
+    def coverage(self, filled, deviation, where=True):
+        """The share of the truth within the 95% intervals at each of the depths, or NaN where it has few pixels."""
+        inside, depth = np.abs(filled - self.truth) <= 1.96 * deviation, ndimage.distance_transform_edt(self.gaps)
+        places = {name: where & (depth > low) & (depth <= high) for name, (low, high) in DEPTHS.items()}
+        return {name: inside[:, place].mean() if place.sum() > 100 else np.nan for name, place in places.items()}
 
 
 def hinode():

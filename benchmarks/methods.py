@@ -5,18 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import stats
 
 import sunpy_vfill as vf
 from sunpy_vfill._methods.workers import thread_count
 from tests import plain_walk
 
-from .cases import main_cases, other_cases
+from .cases import DEPTHS, main_cases, other_cases
 from .peers import PEERS
 from .tools import METHODS, fill, show, timed, warm_up
 
 PLAIN_PIXELS = 10_000
-DEPTHS = {"all": (0, np.inf), "near the edge": (0, 2), "between": (2, 4), "deep inside": (4, np.inf)}
 
 
 def plain_seconds(case):
@@ -43,11 +42,7 @@ def measure(case, repeats):
     runs = [{name: timed(work) for name, work in fillers.items()} for _ in range(repeats)]
     errors = {name: case.error(result[0]) for name, (result, _) in runs[0].items()}
     seconds = {name: min(run[name][1] for run in runs) for name in fillers}
-    filled, deviation = runs[0]["kriging"][0]
-    inside, depth = np.abs(filled - case.truth) <= 1.96 * deviation, ndimage.distance_transform_edt(case.gaps)
-    classes = {name: (depth > low) & (depth <= high) for name, (low, high) in DEPTHS.items()}
-    coverage = {name: inside[:, part].mean() if part.sum() > 100 else np.nan for name, part in classes.items()}
-    return errors, seconds, coverage
+    return errors, seconds, case.coverage(*runs[0]["kriging"][0])
 
 
 def verdicts(cases, results):

@@ -30,7 +30,7 @@ def main():
         for method in METHODS:
             alone, (together, deviation) = fill(case.gappy, method)[0], fill(tracked, method, outliers=4)
             row[method] = f"{case.error(alone):.2f} / {case.error(together):.2f}"
-        rows.append(row | {"coverage": np.mean((np.abs(together - truth) <= 1.96 * deviation)[:, gaps])})
+        rows.append(row | {"coverage": case.coverage(together, deviation)["all"]})
     show(rows, "Error of the tracker where it tracked, and in the gaps of the fill alone / of both together")
     print("\nCoverage is the share of the true flow inside kriging's 95% intervals, which know only the tracked flow.")
 

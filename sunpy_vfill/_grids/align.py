@@ -22,7 +22,7 @@ def coincide(source: Grid, target: Grid, tolerance: float) -> bool:
     """Tell whether each pixel of two grids shows the same piece of the Sun, to a tolerance in pixels."""
     if source.shape != target.shape:
         return False
-    if same_numbers(source, target) and (source.header == target.header or None in (source.seconds, target.seconds)):
+    if (source.header == target.header or None in (source.seconds, target.seconds)) and same_numbers(source, target):
         return True
     pixels = _lattice(target)
     return _within(_source_pixels(source, target, *pixels) - pixels, tolerance)

@@ -16,9 +16,8 @@ def krige(case, **options):
 
 def coverage(case, filled, error, where=True):
     """Return the share of the truth within the 95% intervals, near the edges of the gaps and deep inside them."""
-    inside, depth = np.abs(filled - case.truth) <= 1.96 * error, ndimage.distance_transform_edt(case.gaps)
-    places = case.gaps & where & (depth <= 2), where & (depth > 4)
-    return [inside[:, place].mean() for place in places if place.sum() > 100]
+    shares = case.coverage(filled, error, where)
+    return [shares[place] for place in ("near the edge", "deep inside") if np.isfinite(shares[place])]
 
 
 def gaussian_field(shape, seed):
@@ -42,7 +41,9 @@ def test_it_is_nearly_as_good_as_kriging_with_the_true_covariance():
 
 def test_intervals_cover_near_the_edge_and_deep_inside():
     case = Case(gaussian_field((256, 256), 2)[0], patchy_mask((256, 256), 0.75, 5))
-    assert coverage(case, *krige(case)) == pytest.approx([0.95, 0.95], abs=0.03)
+    (filled, error), depth = krige(case), ndimage.distance_transform_edt(case.gaps)
+    assert coverage(case, filled, error) == pytest.approx([0.95, 0.95], abs=0.03)
+    assert 0.92 < case.coverage(filled, error, depth > 5)["all"] < 0.98
 
 
 def test_intervals_cover_in_a_calm_region_and_in_a_lively_one():

@@ -90,7 +90,7 @@ class Process:
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted)
         self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * problem.unit_factors).sum()
         sizes /= np.sqrt(expected)
-        varying = self.scale[:, 0] >= min(self.scale.max(), np.finfo(float).tiny)  # a constant component has no misses
+        varying = (self.scale[:, 0] > 0) | (not self.scale.any())  # a constant component would dilute the other
         self.misses = Misses(sizes[:, varying].astype(np.float32), expected.astype(np.float32))
         self.broad, self.fine = workers.map(lambda part: Convolution(self.model.table[:, :, part], shape), range(2))
         workers.progress(0.5)
@@ -115,12 +115,14 @@ class Process:
             field = self.broad.draw(rng) + self.roughness * self.fine.draw(rng)
             seen = self._measured(field) + rng.normal(0, np.sqrt(self.model.noise))
             unseen = field[:, gaps] + rng.normal(0, noise)
-            yield mean + self.scale * stretch * (unseen - self._krige(seen).estimate)
+            yield mean + self.scale * stretch * (unseen - self._krige(seen)[0])
             self.problem.workers.progress(0.5 + 0.5 * (member + 1) / members)
 
     @cached_property
     def _solution(self) -> Solution:
-        return self._krige(self.values)
+        estimate, field, rest = self._krige(self.values)
+        slack = SLACK * np.median(np.abs(rest), axis=0)[:, None]
+        return Solution(estimate, block_divergence(field) + self.trend_divergence, slack)
 
     def _deviations(self) -> np.ndarray:
         modelled = variances(self.problem, self.stationary, np.ones_like(self.roughness), self.nugget, self.order)
@@ -135,7 +137,8 @@ class Process:
         parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
         return self.problem.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
 
-    def _krige(self, values: np.ndarray) -> Solution:
+    def _krige(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the estimate at the gaps, the solver's whole images (which are reused), and what it left unfitted."""
         problem, model, typical, residual = self.problem, self.model, self.typical, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
@@ -159,5 +162,4 @@ class Process:
         estimate = Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest.T)).values
         for row, image in zip(estimate, field):
             row += image[problem.gaps]
-        slack = SLACK * np.median(np.abs(rest), axis=0)[:, None]
-        return Solution(estimate, block_divergence(field) + self.trend_divergence, slack)
+        return estimate, field, rest
