@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import sunpy_vfill as vf
-from sunpy_vfill._methods.workers import thread_count
+from sunpy_vfill._numerics.workers import thread_count
 from tests import plain_walk
 
 from .cases import DEPTHS, main_cases, other_cases

@@ -2,15 +2,15 @@
 
 from . import sample
 from ._containers import attach as _attach
-from ._ensemble import ensemble
 from ._flow.field import FlowField
 from ._flow.files import read_bifrost, read_flow
-from ._flow.track import track
 from ._gaps.weak_field import estimate_noise, weak_field_mask
-from ._inpaint import inpaint
 from ._methods import DCTPLS, MMC, SMC, Harmonic, Kriging, Origin
 from ._notices import VfillWarning
-from ._report import Report
+from ._pipeline.ensemble import ensemble
+from ._pipeline.inpaint import inpaint
+from ._pipeline.report import Report
+from ._tracking.track import track
 from ._validation.compare import compare
 from ._validation.validate import validate
 from ._version import version as __version__

@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 from sunpy.map import GenericMap, MapSequence
 
 from ._containers.maps import new_map
+from ._coordinates import Grid, from_seconds
 from ._flow.build import components
 from ._flow.field import FlowField
-from ._grids import Grid, from_seconds
 from ._units import SPEED
 
 CELL = 22  # pixels

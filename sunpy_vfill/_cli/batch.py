@@ -9,8 +9,8 @@ from contextvars import copy_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._methods.workers import thread_limit
 from .._notices import collected, progress_bar, require
+from .._numerics.workers import thread_limit
 from . import figure, files
 
 

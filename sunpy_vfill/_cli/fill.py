@@ -13,11 +13,11 @@ from sunpy.map import MapSequence
 from .._containers import unwrap
 from .._gaps.companions import match
 from .._gaps.weak_field import check_threshold
-from .._inpaint import inpaint
 from .._io.images import read_image
 from .._methods import METHODS, Origin
+from .._pipeline.inpaint import inpaint
 from .._pipeline.plan import check_seed
-from .._report import summary
+from .._pipeline.report import summary
 from .._validation.validate import validate
 from . import files
 from .batch import Product, Task, run_tasks

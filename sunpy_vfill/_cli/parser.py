@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .._methods import METHODS
+from .._pipeline.trials.choice import CANDIDATES
 from .._units import parse_quantity
-from .._validation.choice import CANDIDATES
 from .._version import version
 from .figure import PANELS
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._flow.track import check_settings, needs_alignment, track
 from .._io.images import read_image
 from .._notices import require
+from .._tracking.track import check_settings, needs_alignment, track
 from . import files
 from .batch import Product, Task, run_tasks
 

@@ -8,7 +8,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._grids import Grid
+from .._coordinates import Grid
 
 MAX_SIDE, MAX_PIXELS = 2**18, 2**28  # of one frame; the kernels index it with 32-bit integers
 

@@ -11,8 +11,8 @@ from ndcube import NDCollection, NDCube, NDCubeSequence
 from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 from sunpy.map import GenericMap
 
-from .._grids import Grid, from_seconds, to_seconds
-from .._grids.grid import header_wcs, wcs_header
+from .._coordinates import Grid, from_seconds, to_seconds
+from .._coordinates.grid import header_wcs, wcs_header
 from .._notices import quiet
 from .._units import parse_unit
 from .base import Block, Bundle, Update, single, unwrap

@@ -9,8 +9,8 @@ from matplotlib.colors import CenteredNorm, Normalize
 from sunpy.map import GenericMap, MapSequence
 from sunpy.sun import constants
 
-from .._grids import Grid, to_seconds
-from .._grids.grid import wcs_header
+from .._coordinates import Grid, to_seconds
+from .._coordinates.grid import wcs_header
 from .._notices import quiet
 from .._units import parse_unit
 from .base import Block, Bundle, Update, is_lazy, single, unwrap

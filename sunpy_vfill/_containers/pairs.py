@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._grids import same_numbers
+from .._coordinates import same_numbers
 from .base import Block, Bundle, Frame, plane, unwrap
 
 SAME_TIME = 1.0  # seconds

@@ -11,7 +11,7 @@ from ndcube import NDCube, NDMeta
 from sunpy.map import GenericMap
 from sunpy.util import MetaDict
 
-from .._grids.grid import header_wcs, wcs_header
+from .._coordinates.grid import header_wcs, wcs_header
 from .._notices import quiet
 from .cubes import fits_wcs
 from .maps import styled

@@ -1,1 +1,1 @@
-"""Flows: their geometry, derivatives and tracking."""
+"""`FlowField`, its operations and its derivatives."""

@@ -8,7 +8,7 @@ import numpy as np
 from .._containers import float_type, unwrap
 from .._containers.cubes import new_cube
 from .._containers.maps import new_map
-from .._grids import Grid
+from .._coordinates import Grid
 from .._units import SPEED, parse_unit
 from .geometry import pixel_sizes, pixel_steps
 

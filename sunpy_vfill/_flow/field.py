@@ -14,11 +14,11 @@ from sunpy.map import GenericMap
 from .._containers import Block, Bundle, unwrap
 from .._containers.pairs import read_pair
 from .._gaps.companions import frames_of, match, on_grid
-from .._inpaint import inpaint
 from .._io import write_flow
 from .._methods import Origin, Periodic
+from .._pipeline.inpaint import inpaint
 from .._pipeline.plan import check_periodic
-from .._report import Report
+from .._pipeline.report import Report
 from . import geometry
 from .build import tracker_components
 from .derived import derive, metres_per_second
@@ -203,7 +203,8 @@ class FlowField:
         >>> scene = vf.sample.scene()
         >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).plot(scene.magnetogram)
         """
-        from .._plots import draw_arrows, pick_frame
+        from .._plots.arrows import draw_arrows
+        from .._plots.axes import pick_frame
 
         if step is not None and (not isinstance(step, int | np.integer) or step < 1):
             raise ValueError(f"Got step={step!r}; give a whole number of pixels from 1.")
@@ -275,14 +276,14 @@ class FlowField:
             return None
 
     def _frame(self, frame: int | None) -> tuple[np.ndarray, float | None]:
-        from .._plots import pick_frame
+        from .._plots.axes import pick_frame
 
         pair, outside = pick_frame(unwrap(self._pair).frames(), frame), self._outside
         flow = read_pair(pair, None if outside is None else pick_frame(self._block.split(outside), frame))
         return flow, pair[0].seconds
 
     def _plot_divergence(self, axes: Any, frame: int | None, streaks: bool) -> Any:
-        from .._plots import draw_divergence
+        from .._plots.streamlines import draw_divergence
 
         block, (flow, _), wraps = self._block, self._frame(frame), self._wraps(None)
         steps = geometry.pixel_steps(block.grid)

@@ -6,7 +6,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from .._grids import same_numbers
+from .._coordinates import same_numbers
 from .._io import Arrays, read_file
 from .._io.bifrost import read_layer
 from .build import check_unit, components, reference_grid, tracker_components

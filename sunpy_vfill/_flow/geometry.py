@@ -7,7 +7,7 @@ disc centre those two are not at right angles, and all that follows allows for i
 
 import numpy as np
 
-from .._grids import Grid
+from .._coordinates import Grid
 from .._methods import Periodic
 
 STEP = 0.01  # pixels, for the tangents

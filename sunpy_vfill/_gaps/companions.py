@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._containers import Frame, unwrap
-from .._grids import Grid, coincide, from_seconds, resample
+from .._coordinates import Grid, coincide, from_seconds, resample
 
 SAME_PIXEL = 0.5  # grids that agree to this many pixels are not reprojected
 HOUR = 3600.0

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._containers import Frame, plane
-from .._grids import Grid, from_nearest
-from .._methods import Periodic, Problem, Workers
+from .._coordinates import Grid, from_nearest
+from .._methods import Periodic, Problem
+from .._numerics.workers import Workers
 from .companions import on_grid
 from .outliers import find_outliers
 from .weak_field import UNCOVERED, weak_pixels

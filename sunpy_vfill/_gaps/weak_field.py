@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from .._containers import Frame, unwrap
-from .._grids import Grid
+from .._coordinates import Grid
 from .._notices import warn
 from .._units import limit_in, missing_unit
 from .companions import frames_of, match, on_grid

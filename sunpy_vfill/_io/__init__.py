@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .._report import Report
+from .._pipeline.report import Report
 from . import asdf, fits, flct, idl, npz
 from .base import Arrays, Refusal, atomically, first_bytes, reading, unzipped
 from .record import Pair

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._containers import is_lazy
 from .._notices import require
-from .._report import Report
+from .._pipeline.report import Report
 from . import record
 from .base import NotAFlow, Refusal, check_size
 

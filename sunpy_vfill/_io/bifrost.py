@@ -8,7 +8,7 @@ import astropy.units as u
 import numpy as np
 
 from .._containers import float_type
-from .._grids import Grid
+from .._coordinates import Grid
 from .._units import parse_unit
 from .base import Refusal, reading, unzipped
 from .fits import open_checked

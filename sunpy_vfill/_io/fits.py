@@ -12,7 +12,7 @@ from astropy.io import fits
 
 from .._containers import is_lazy, unwrap
 from .._notices import quiet
-from .._report import Report
+from .._pipeline.report import Report
 from . import record
 from .base import Arrays, Refusal, check_size, named_arrays
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._containers import unwrap
 from .._containers.pairs import read_pair
-from .._report import Report
+from .._pipeline.report import Report
 from .base import Arrays, Refusal, check_size
 from .record import Pair
 

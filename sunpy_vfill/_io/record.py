@@ -10,7 +10,7 @@ from astropy.io.misc import yaml
 from .._containers import unwrap
 from .._containers.storage import describe, restore
 from .._methods import METHODS
-from .._report import Report
+from .._pipeline.report import Report
 from .base import Refusal
 
 VERSION = 1

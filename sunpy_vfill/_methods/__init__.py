@@ -8,10 +8,9 @@ from .harmonic import Harmonic
 from .kriging import Kriging
 from .regions import fill, fill_regions
 from .walks import MMC, SMC
-from .workers import Workers
 
 __all__ = ["DCTPLS", "METHODS", "MMC", "SMC", "Fill", "Harmonic", "Kriging", "Method", "Origin", "Periodic", "Problem"]
-__all__ += ["Workers", "fill", "fill_regions", "resolve"]
+__all__ += ["fill", "fill_regions", "resolve"]
 
 METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}
 

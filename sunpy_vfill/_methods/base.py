@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .workers import Workers
+from .._numerics.workers import Workers
 
 Periodic = tuple[bool, bool]
 

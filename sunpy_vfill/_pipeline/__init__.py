@@ -1,1 +1,1 @@
-"""The steps between a call and its result: plan the jobs, run them, put the frames together again."""
+"""`inpaint` and `ensemble`: plan the frames, fill them now or on Dask, and put them together with a report."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._containers import Block, Update, float_type
 from .._methods import Method, Origin
-from .._report import Report
 from .._version import version
 from .plan import Plan
+from .report import Report
 from .run import Outcome
 
 

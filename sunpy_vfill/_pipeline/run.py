@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._gaps.survey import Job, Survey, survey
-from .._methods import Fill, Method, Origin, Problem, Workers
+from .._methods import Fill, Method, Origin, Problem
 from .._notices import progress_bar, warn
+from .._numerics.workers import Workers
 from .plan import Plan
 
 EMPTY = "There is no measured pixel{frames}, so {count} gaps stay NaN."

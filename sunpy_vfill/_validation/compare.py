@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from .._containers import plane, unwrap
-from .._grids import same_numbers
+from .._coordinates import same_numbers
 from .._pipeline.plan import spread
-from .scores import correlation, ratio
+from .._pipeline.trials.scores import correlation, ratio
 
 
 def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:

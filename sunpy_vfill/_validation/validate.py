@@ -11,9 +11,9 @@ from astropy.table import QTable
 from .._methods import resolve
 from .._notices import warn
 from .._pipeline.plan import make_plan
-from .choice import CANDIDATES, ranking, sample_jobs, try_methods
-from .holdout import DEPTH_EDGES, FEWEST, depth_class
-from .scores import real_weights, score
+from .._pipeline.trials.choice import CANDIDATES, ranking, sample_jobs, try_methods
+from .._pipeline.trials.holdout import DEPTH_EDGES, FEWEST, depth_class
+from .._pipeline.trials.scores import real_weights, score
 
 UNTESTED = 0.01  # the share of the gaps that may be deeper than any hidden pixel without a warning
 

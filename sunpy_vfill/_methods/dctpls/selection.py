@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft, optimize
 
+from ..._numerics.linear import dot, standardise
 from ..base import Fill, Problem
-from ..linear import dot, standardise
 from .surface import Surface
 
 LOG_RANGE = (-3.0, 9.0)  # of the smoothing; below it the surface no longer changes, as it interpolates

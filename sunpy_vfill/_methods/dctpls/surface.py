@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.jit import inner_kernel, kernel
+from ..._numerics.linear import conjugate_gradients
 from ..base import Problem
-from ..jit import inner_kernel, kernel
-from ..linear import conjugate_gradients
 
 DAMPING = (1.06, 1.82, 6.33)  # Chebyshev sweeps for eigenvalues from a tenth of their bound up to it
 REPEATS = (1, 1, 3, 9)  # of those sweeps on the finest levels, then on all others, where they cost next to nothing

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.jit import inner_kernel, kernel
+from ..._numerics.linear import conjugate_gradients, standardise
 from ..base import Fill, Periodic, Problem
-from ..jit import inner_kernel, kernel
-from ..linear import conjugate_gradients, standardise
 
 DAMPING = (0.56, 1.39)  # a Chebyshev pair of Jacobi sweeps, for the upper three quarters of the spectrum
 SAFETY = 0.2  # the cycle only estimates the error, so that estimate must fall this far below the tolerance

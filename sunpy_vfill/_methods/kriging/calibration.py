@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..workers import spans
 from . import dense
 from .blocks import block_means, local_mean
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import inner_vector_kernel
+from ..._numerics.jit import inner_vector_kernel
 from .covariance import Model
 
 

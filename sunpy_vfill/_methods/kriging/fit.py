@@ -7,8 +7,8 @@ range of distances gives equally many, so that long ranges, which decide wide ga
 
 import numpy as np
 
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..workers import spans
 from . import dense
 from .covariance import DIVERGING, FLOOR, ROTATING, X_ALONE, Y_ALONE, Covariance, factors, widths_for
 from .likelihood import predict

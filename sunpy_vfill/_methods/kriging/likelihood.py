@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import inner_vector_kernel, vector_kernel
+from ..._numerics.jit import inner_vector_kernel, vector_kernel
 from . import dense
 from .covariance import DIVERGING, ROTATING, X_ALONE, Y_ALONE, Covariance
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ..._numerics.jit import inner_kernel
+from ..._numerics.workers import spans
 from ..base import Periodic, Problem
-from ..jit import inner_kernel
-from ..workers import spans
 
 CHUNK = 2048
 

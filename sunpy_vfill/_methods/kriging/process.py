@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics.convolution import Convolution
+from ..._numerics.linear import conjugate_gradients, dot
 from ..base import Problem
 from ..harmonic import Harmonic
-from ..linear import conjugate_gradients, dot
 from . import neighbours
 from .adapt import adapt, stationary
 from .calibration import Misses, block_divergence, calibrate
-from .convolution import Convolution
 from .covariance import Covariance, Model
 from .fit import fit
 from .scaling import scaled

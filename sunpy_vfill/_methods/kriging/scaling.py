@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.linear import standardise
 from ..base import Problem
-from ..linear import standardise
 
 TAME = 10.0  # the fit clips standardised values here, as each one also enters its neighbours' predictions
 HUGE = 1e6  # no value is taken as larger than this, so that single precision can hold its square

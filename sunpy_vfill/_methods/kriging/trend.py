@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics.linear import standardise
 from ..base import Problem
-from ..linear import standardise
 from . import dense
 from .vecchia import Whitener
 

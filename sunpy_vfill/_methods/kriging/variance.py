@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics.jit import vector_kernel
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..jit import vector_kernel
-from ..workers import spans
 from . import dense, neighbours
 from .blocks import block_sums
 from .covariance import Model

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..jit import vector_kernel
-from ..workers import Workers, spans
+from ..._numerics.jit import vector_kernel
+from ..._numerics.workers import Workers, spans
 from . import dense
 from .covariance import Model
 

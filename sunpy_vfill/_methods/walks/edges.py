@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import inner_kernel
+from ..._numerics.jit import inner_kernel
 from .moves import CELL, NEAR_WALL, WALL
 
 

@@ -11,9 +11,9 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
+from ..._numerics.jit import kernel
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..jit import kernel
-from ..workers import spans
 from . import streams
 
 TABLE_BITS = 10  # of one eighth of the directions; larger tables would fall out of the fastest cache

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics.jit import inner_kernel, kernel
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..jit import inner_kernel, kernel
-from ..workers import spans
 from . import streams
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded

@@ -12,9 +12,9 @@ import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
 from numpy import int32, uint32, uint64
 
+from ..._numerics.jit import inline_kernel, inner_kernel, kernel
+from ..._numerics.workers import spans
 from ..base import Problem
-from ..jit import inline_kernel, inner_kernel, kernel
-from ..workers import spans
 from . import streams
 from .edges import bounce
 from .moves import CELL, CELLS, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, cell_codes, table, unpack

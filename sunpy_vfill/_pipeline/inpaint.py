@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ._methods import fill, resolve
-from ._pipeline.assemble import assemble
-from ._pipeline.plan import make_plan
-from ._pipeline.run import run
-from ._validation.choice import choose
+from .._methods import fill, resolve
+from .assemble import assemble
+from .plan import make_plan
+from .run import run
+from .trials.choice import choose
 
 
 def inpaint(

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from ..jit import inner_vector_kernel
-from ..workers import spans
+from .jit import inner_vector_kernel
+from .workers import spans
 
 NEGLIGIBLE = 1e-13  # of the peak; below this a covariance is rounding error
 PIECE = 2**17  # pixels; smaller pieces would have the threads queue for the GIL

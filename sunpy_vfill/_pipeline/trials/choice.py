@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._gaps.survey import Job, survey
-from .._methods import MMC, Method, Workers, resolve
-from .._notices import progress_bar
-from .._pipeline.plan import Plan
+from ..._gaps.survey import Job, survey
+from ..._methods import MMC, Method, resolve
+from ..._notices import progress_bar
+from ..._numerics.workers import Workers
+from ..plan import Plan
 from .holdout import Trials, hold_out, testable
 from .scores import real_weights, score
 

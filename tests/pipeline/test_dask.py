@@ -74,7 +74,7 @@ def test_an_empty_frame_warns_when_it_is_computed():
 
 
 def test_each_task_takes_one_thread(monkeypatch):
-    from sunpy_vfill._methods import workers
+    from sunpy_vfill._numerics import workers
 
     sizes, pool = [], workers.ThreadPoolExecutor
     monkeypatch.setattr(workers, "ThreadPoolExecutor", lambda size: sizes.append(size) or pool(size))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import ndimage
 
-from .._grids import from_nearest
+from .._coordinates import from_nearest
 from .._notices import require
 
 TILE = 256  # pixels; bounds the time between chances for Ctrl-C

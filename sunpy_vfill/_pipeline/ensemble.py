@@ -4,10 +4,10 @@ import numbers
 from functools import partial
 from typing import Any
 
-from ._methods import Fill, Kriging, Method, Problem, fill_regions, resolve
-from ._pipeline.assemble import assemble
-from ._pipeline.plan import make_plan
-from ._pipeline.run import run
+from .._methods import Fill, Kriging, Method, Problem, fill_regions, resolve
+from .assemble import assemble
+from .plan import make_plan
+from .run import run
 
 
 def ensemble(

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ._containers import is_lazy
-from ._grids import Grid
-from ._methods import Origin, Periodic
+from .._containers import is_lazy
+from .._coordinates import Grid
+from .._methods import Origin, Periodic
 
 ORIGIN_NAMES = {
     Origin.MEASURED: "measured",
@@ -105,7 +105,8 @@ class Report:
         >>> scene = vf.sample.scene()
         >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).report.plot()
         """
-        from ._plots import draw_origin, pick_frame
+        from .._plots.axes import pick_frame
+        from .._plots.origins import draw_origin
 
         origin, rejected = (np.asarray(pick_frame(array, frame)) for array in (self.origin, self.rejected))
         if self._grid and origin.shape != self._grid.shape and not isinstance(self.origin, list):

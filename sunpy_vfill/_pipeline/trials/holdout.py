@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .._methods import Method, Periodic, Problem, fill
+from ..._methods import Method, Periodic, Problem, fill
 
 DEPTH_EDGES = np.array([1, 2, 4, 8, 16, 32, 64, 128])  # a class holds the depths up to and including its edge
 SHARE = 0.1  # of the measured pixels that one round aims to hide; more would make the test harder than the real fill

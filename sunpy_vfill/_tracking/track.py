@@ -9,14 +9,14 @@ import astropy.units as u
 import numpy as np
 
 from .._containers import Frame
+from .._coordinates import Grid, coincide, resample, same_numbers
+from .._flow.build import components
+from .._flow.field import FlowField
+from .._flow.geometry import check_scale, pixel_sizes, pixel_steps
 from .._gaps.companions import frame_label, frames_of
-from .._grids import Grid, coincide, resample, same_numbers
 from .._notices import progress_bar, warn
 from .._units import SPEED, limit_in, missing_unit
-from .build import components
-from .field import FlowField
 from .flct import find_shifts
-from .geometry import check_scale, pixel_sizes, pixel_steps
 
 DRIFT_PER_PAIR, DRIFT_IN_ALL = 0.15, 0.5  # pixels; a patch that follows the Sun this well is tracked as it is
 

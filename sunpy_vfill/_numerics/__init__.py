@@ -1,0 +1,1 @@
+"""Threads, compilation and linear algebra. Nothing here knows of the Sun or of gaps."""

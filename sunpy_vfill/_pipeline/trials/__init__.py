@@ -1,0 +1,1 @@
+"""Trials of the methods on hidden measurements, for ``method="auto"`` and for `validate`."""
