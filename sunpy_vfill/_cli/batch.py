@@ -36,11 +36,11 @@ class Done(NamedTuple):
     failure: str | None = None
 
 
-def one_line(problem: Any) -> str:
+def one_line(gappy: Any) -> str:
     """Return an error or a warning as one line, in the words of the shell."""
-    if isinstance(problem, OSError) and problem.filename and problem.strerror:
-        return f"{problem.filename}: {problem.strerror}."
-    text = " ".join(str(problem).split()) or type(problem).__name__
+    if isinstance(gappy, OSError) and gappy.filename and gappy.strerror:
+        return f"{gappy.filename}: {gappy.strerror}."
+    text = " ".join(str(gappy).split()) or type(gappy).__name__
     text = re.sub(
         r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
     )

@@ -24,19 +24,19 @@ def new_figure(data: Any, count: int) -> tuple[Any, list[Any]]:
     """Return a figure, apart from pyplot so that it needs no screen, and panels on the data's grid."""
     from matplotlib.figure import Figure
 
-    block = unwrap(data).parts[0][0]
-    aspect = min(max(block.frame_shape[0] / block.frame_shape[1], 0.3), 2)
+    stack = unwrap(data).parts[0][0]
+    aspect = min(max(stack.frame_shape[0] / stack.frame_shape[1], 0.3), 2)
     rows, columns = (count, 1) if aspect < 0.7 else (1, count)
     width = 6.5 if aspect < 0.7 else 4.8
     figure = Figure((columns * (width + 1.1) + 0.8, rows * (width * aspect + 1.0)), layout="constrained")
-    projection = block.grid.wcs if block.grid else None
+    projection = stack.grid.wcs if stack.grid else None
     return figure, [figure.add_subplot(rows, columns, index + 1, projection=projection) for index in range(count)]
 
 
 def draw(result: Any, report: Any, background: Any, panels: Sequence[str] | None) -> Any:
     """Return a figure of the first frame."""
     is_flow = isinstance(result, FlowField)
-    scaled = is_flow and result._steps_if_known() is not None and result._block.unit is not None
+    scaled = is_flow and result._steps_if_known() is not None and result._stack.unit is not None
     panels = panels or ["flow"] + ["divergence"] * (scaled and report is not None) + ["origin"] * (report is not None)
     if ("origin" in panels and report is None) or ("divergence" in panels and not is_flow):
         raise ValueError(f"Cannot draw --panels {' '.join(panels)}: origin needs a fill, and divergence a flow.")

@@ -52,7 +52,7 @@ def _track(paths: list[Path], options: Namespace, align: bool | None, progress: 
     flow = track(images, align=align, progress=progress, **settings)
     data = flow.vx.data
     counts = Counter(
-        flows=flow._block.count, pixels=data.size, gaps=int(np.isnan(data).sum()), aligned=flow.vx.meta["vf_align"]
+        flows=flow._stack.count, pixels=data.size, gaps=int(np.isnan(data).sum()), aligned=flow.vx.meta["vf_align"]
     )
     return Product(flow, None, images[0], counts)
 

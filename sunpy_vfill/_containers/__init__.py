@@ -6,13 +6,12 @@ from ndcube import NDCollection, NDCube, NDCubeSequence
 from sunpy.map import GenericMap, MapSequence
 
 from . import arrays, cubes, maps, pairs  # each registers its kinds with unwrap
-from .base import Block, Bundle, Frame, Update, float_type, is_lazy, plane, unwrap
+from .base import Contents, Frame, FrameStack, float_type, is_lazy, plane, unwrap
 
 __all__ = [
-    "Block",
-    "Bundle",
+    "Contents",
     "Frame",
-    "Update",
+    "FrameStack",
     "arrays",
     "attach",
     "cubes",

@@ -34,6 +34,11 @@ class Frame:
     grid: Grid | None = None
     seconds: float | None = None
 
+    def values(self) -> np.ndarray:
+        """Return the values as floats, which must not be written to."""
+        data = plane(self.data)
+        return np.asarray(np.ma.getdata(data), float_type(data.dtype))
+
     def read(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the values, which must not be written to, and where they are missing."""
         data = plane(self.data)
@@ -59,27 +64,17 @@ def plane(array: Any) -> np.ndarray:
     return array.reshape(array.shape[-2:])
 
 
-@dataclass(frozen=True)
-class Update:
-    """A fill of a block, in the block's own shape."""
-
-    data: Any
-    touched: Any  # the gaps, filled or not
-    left: Any  # those not filled
-    error: Any  # None where the method has none
-    cards: dict[str, Any]
-
-    def mask(self, old: Any) -> Any:
-        """Return a container's new mask."""
-        return None if old is None else (~self.touched & (old != 0)) | self.left
+def mask_after(old: Any, gaps: Any, data: Any) -> Any:
+    """Return a container's mask after a fill. Of the gaps, only those that are still NaN are masked."""
+    return None if old is None else (~gaps & (old != 0)) | (gaps & np.isnan(data))
 
 
 @dataclass(frozen=True)
-class Block:
+class FrameStack:
     """An array of frames on one grid, and the way back to its container."""
 
     data: Any
-    rebuild: Callable[[Update], Any]
+    rebuild: Callable[[Any, Any, Any, dict[str, Any]], Any]  # from filled data, its gaps, errors or None, and cards
     axes: tuple[int, int] = (-2, -1)  # of y and x
     mask: Any = None
     blank: float | None = None
@@ -142,32 +137,36 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Bundle:
-    """Everything in a container: parts that follow one another, each with a block for each component."""
+class Contents:
+    """Everything in a container: parts that follow one another, each with a stack for each component."""
 
-    parts: list[tuple[Block, ...]]
-    join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt blocks and the report, to the container
+    parts: list[tuple[FrameStack, ...]]
+    join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt stacks and the report, to the container
     stacked: bool = False  # whether the parts form a leading axis, as in a sequence
     members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
     earlier: Any = None  # pixels that hold an earlier fill, and so are no measurements
 
-    def series(self) -> list["Bundle"]:
+    @property
+    def lazy(self) -> bool:
+        return any(is_lazy(stack.data) for part in self.parts for stack in part)
+
+    def series(self) -> list["Contents"]:
         """Return the runs of parts whose frames follow one another in time."""
         ends = np.cumsum(self.members or [len(self.parts)])
-        return [Bundle(self.parts[start:end], self.join) for start, end in zip([0, *ends], ends)]
+        return [Contents(self.parts[start:end], self.join) for start, end in zip([0, *ends], ends)]
 
     def frames(self, lazy: bool = False) -> list[tuple[Frame, ...]]:
         """Return the components of every frame."""
-        return [frame for part in self.parts for frame in zip(*(block.frames(lazy) for block in part))]
+        return [frame for part in self.parts for frame in zip(*(stack.frames(lazy) for stack in part))]
 
 
-def single(block: Block) -> Bundle:
-    """Return the bundle of a container that is one block."""
-    return Bundle([(block,)], lambda parts, report: parts[0][0])
+def single(stack: FrameStack) -> Contents:
+    """Return the contents of a container that is one stack."""
+    return Contents([(stack,)], lambda parts, report: parts[0][0])
 
 
 @singledispatch
-def unwrap(data: Any) -> Bundle:
+def unwrap(data: Any) -> Contents:
     """Take a container apart. Each kind registers its own way."""
     if is_lazy(data) and hasattr(data, "rechunk"):
         return unwrap.dispatch(np.ndarray)(data)

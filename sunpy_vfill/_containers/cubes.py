@@ -15,7 +15,7 @@ from .._coordinates import Grid, from_seconds, to_seconds
 from .._coordinates.grid import header_wcs, wcs_header
 from .._notices import quiet
 from .._units import parse_unit
-from .base import Block, Bundle, Update, single, unwrap
+from .base import Contents, FrameStack, single, unwrap
 from .nddata import blank_value, shallow_copy, updated
 
 EVEN = 1e-3  # seconds; times that lie this close to a straight line go into the WCS itself
@@ -23,37 +23,37 @@ YEAR_1900 = -2.2e9  # in seconds; earlier times count from FITS's default epoch,
 
 
 @unwrap.register(NDCube)
-def unwrap_cube(cube: NDCube) -> Bundle:
+def unwrap_cube(cube: NDCube) -> Contents:
     """The image axes are found from the WCS."""
     if isinstance(cube, GenericMap):  # a later sunpy may make Maps cubes
         return unwrap.dispatch(GenericMap)(cube)
-    return single(_block(cube))
+    return single(_stack(cube))
 
 
 @unwrap.register(NDCubeSequence)
-def unwrap_cube_sequence(sequence: NDCubeSequence) -> Bundle:
+def unwrap_cube_sequence(sequence: NDCubeSequence) -> Contents:
     """The frames of each cube follow those of the last."""
 
     def join(parts: list[tuple[Any, ...]], report: Any) -> NDCubeSequence:
         return sequence._new_instance([part[0] for part in parts], copy.deepcopy(sequence.meta), sequence._common_axis)
 
-    return Bundle([(_block(cube),) for cube in sequence.data], join, stacked=True)
+    return Contents([(_stack(cube),) for cube in sequence.data], join, stacked=True)
 
 
 @unwrap.register(NDCollection)
-def unwrap_collection(collection: NDCollection) -> Bundle:
+def unwrap_collection(collection: NDCollection) -> Contents:
     """Each member has its own gaps."""
-    bundles = [unwrap(member) for member in collection.values()]
+    all_contents = [unwrap(member) for member in collection.values()]
 
     def join(parts: list[tuple[Any, ...]], report: Any) -> NDCollection:
         new, rest = collection.copy(), iter(parts)
         new.meta = copy.deepcopy(collection.meta)
-        for key, bundle in zip(collection, bundles):
-            dict.__setitem__(new, key, bundle.join([next(rest) for _ in bundle.parts], report))
+        for key, contents in zip(collection, all_contents):
+            dict.__setitem__(new, key, contents.join([next(rest) for _ in contents.parts], report))
         return new
 
-    parts = [part for bundle in bundles for part in bundle.parts]
-    return Bundle(parts, join, stacked=True, members=[len(bundle.parts) for bundle in bundles])
+    parts = [part for contents in all_contents for part in contents.parts]
+    return Contents(parts, join, stacked=True, members=[len(contents.parts) for contents in all_contents])
 
 
 def cube_like(source: NDCube, data: Any, unit: u.UnitBase, cards: dict[str, Any]) -> NDCube:
@@ -93,7 +93,7 @@ def _own_coordinates(cube: NDCube) -> NDCube:
     return cube
 
 
-def _block(cube: NDCube) -> Block:
+def _stack(cube: NDCube) -> FrameStack:
     if cube.data.ndim < 2:
         raise ValueError(f"Got a cube of shape {cube.data.shape}; give one with two image axes.")
     text = next((value for key, value in (cube.meta or {}).items() if str(key).upper() == "BUNIT"), "")
@@ -107,10 +107,10 @@ def _block(cube: NDCube) -> Block:
         margin = np.diff(np.unique(seconds)).max(initial=0)
         grid.span = (seconds.min() - margin, seconds.max() + margin)
 
-    def rebuild(update: Update) -> NDCube:
-        return _own_coordinates(updated(cube, update, unit))
+    def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> NDCube:
+        return _own_coordinates(updated(cube, unit, data, gaps, error, cards))
 
-    return Block(cube.data, rebuild, axes, cube.mask, blank_value(cube.meta), unit, grid, seconds)
+    return FrameStack(cube.data, rebuild, axes, cube.mask, blank_value(cube.meta), unit, grid, seconds)
 
 
 def _image_axes(wcs: Any) -> list[int]:

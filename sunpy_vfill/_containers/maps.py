@@ -13,21 +13,21 @@ from .._coordinates import Grid, to_seconds
 from .._coordinates.grid import wcs_header
 from .._notices import quiet
 from .._units import parse_unit
-from .base import Block, Bundle, Update, is_lazy, single, unwrap
+from .base import Contents, FrameStack, is_lazy, single, unwrap
 from .nddata import blank_value, shallow_copy, updated
 
 
 @unwrap.register(GenericMap)
-def unwrap_map(image: GenericMap) -> Bundle:
+def unwrap_map(image: GenericMap) -> Contents:
     """A Map is one frame."""
-    return single(_block(image))
+    return single(_stack(image))
 
 
 @unwrap.register(MapSequence)
-def unwrap_map_sequence(sequence: MapSequence) -> Bundle:
+def unwrap_map_sequence(sequence: MapSequence) -> Contents:
     """The maps keep their order, sorted by date or not."""
-    parts: list[tuple[Block, ...]] = [(_block(image),) for image in sequence.maps]
-    return Bundle(parts, lambda parts, report: type(sequence)([part[0] for part in parts], sortby=None), stacked=True)
+    parts: list[tuple[FrameStack, ...]] = [(_stack(image),) for image in sequence.maps]
+    return Contents(parts, lambda parts, report: type(sequence)([part[0] for part in parts], sortby=None), stacked=True)
 
 
 def new_map(data: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any], signed: bool = True) -> GenericMap:
@@ -48,19 +48,19 @@ def styled(image: GenericMap, signed: bool = True) -> GenericMap:
     return image
 
 
-def _block(image: GenericMap) -> Block:
+def _stack(image: GenericMap) -> FrameStack:
     text = image.meta.get("bunit")
     with quiet():
         unit = image.unit if text is None else parse_unit(str(text))
         grid, seconds = _grid_and_date(image)
 
-    def rebuild(update: Update) -> GenericMap:
-        new = updated(image, update, unit)
+    def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> GenericMap:
+        new = updated(image, unit, data, gaps, error, cards)
         new.plot_settings = copy.deepcopy(image.plot_settings)
         return new
 
     blank = blank_value(image.meta)
-    return Block(image.data, rebuild, mask=image.mask, blank=blank, unit=unit, grid=grid, seconds=seconds)
+    return FrameStack(image.data, rebuild, mask=image.mask, blank=blank, unit=unit, grid=grid, seconds=seconds)
 
 
 def _grid_and_date(source: GenericMap) -> tuple[Grid | None, np.ndarray | None]:

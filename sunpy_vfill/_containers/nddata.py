@@ -8,7 +8,7 @@ import numpy as np
 from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
 
 from .arrays import with_own_mask
-from .base import Update, float_type
+from .base import float_type, mask_after
 
 STALE = re.compile(
     r"BLANK|BSCALE|BZERO|CHECKSUM|DATASUM|MISSVALS"
@@ -41,37 +41,38 @@ def shallow_copy(source: Any, data: Any, mask: Any, uncertainty: Any, meta: Any)
     return new
 
 
-def updated(source: Any, update: Update, unit: Any) -> Any:
+def updated(source: Any, unit: Any, data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> Any:
     """Return a Map or cube with a fill in place."""
-    data, uncertainty = with_own_mask(source.data, update), _uncertainty(source.uncertainty, update, unit)
-    return shallow_copy(source, data, update.mask(source.mask), uncertainty, _meta(source.meta, update))
+    mask, uncertainty = mask_after(source.mask, gaps, data), _uncertainty(source.uncertainty, gaps, error, unit)
+    meta = _meta(source.meta, cards, data.dtype)
+    return shallow_copy(source, with_own_mask(source.data, data, gaps), mask, uncertainty, meta)
 
 
-def _meta(old: Any, update: Update) -> Any:
+def _meta(old: Any, cards: dict[str, Any], dtype: np.dtype) -> Any:
     meta = {} if old is None else copy.deepcopy(old)
     for key in dict.fromkeys(meta):
         name = str(key).upper()
-        if STALE.fullmatch(name) or name.lower() in update.cards:
+        if STALE.fullmatch(name) or name.lower() in cards:
             del meta[key]
         elif name == "BITPIX":
-            meta[key] = -8 * update.data.dtype.itemsize
-    for key, value in update.cards.items():
+            meta[key] = -8 * dtype.itemsize
+    for key, value in cards.items():
         if value is not None:
             meta[key] = value
     return meta
 
 
-def _uncertainty(old: Any, update: Update, unit: Any) -> Any:
+def _uncertainty(old: Any, gaps: Any, error: Any, unit: Any) -> Any:
     """Keep the old uncertainty at measured pixels, and give the fill's error the old one's form and unit."""
-    if old is None and update.error is None:
+    if old is None and error is None:
         return None
     if old is None:
-        return StdDevUncertainty(update.error, copy=False)
+        return StdDevUncertainty(error, copy=False)
     new: Any = np.nan
-    if update.error is not None and type(old) in _POWERS:
+    if error is not None and type(old) in _POWERS:
         power = _POWERS[type(old)]
         factor = (unit**power).to(old.unit) if unit is not None and old.unit is not None else 1.0
         with np.errstate(divide="ignore"):
-            new = factor * update.error**power
+            new = factor * error**power
     kept = old.array if hasattr(old.array, "dtype") else np.asarray(old.array)
-    return type(old)(np.where(update.touched, new, kept).astype(float_type(kept.dtype)), unit=old._unit, copy=False)
+    return type(old)(np.where(gaps, new, kept).astype(float_type(kept.dtype)), unit=old._unit, copy=False)

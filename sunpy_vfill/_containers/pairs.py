@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import same_numbers
-from .base import Block, Bundle, Frame, plane, unwrap
+from .base import Contents, Frame, FrameStack, plane, unwrap
 
 SAME_TIME = 1.0  # seconds
 
 
 @unwrap.register(tuple)
-def unwrap_pair(pair: tuple[Any, ...]) -> Bundle:
+def unwrap_pair(pair: tuple[Any, ...]) -> Contents:
     """The components must agree in shape, grid and time, and have units of one kind."""
     if len(pair) != 2:
         raise ValueError(f"Got data as a tuple of {len(pair)} items; give the two components, (vx, vy).")
@@ -27,7 +27,7 @@ def unwrap_pair(pair: tuple[Any, ...]) -> Bundle:
     def join(rebuilt: list[tuple[Any, ...]], report: Any) -> tuple[Any, Any]:
         return x.join([part[:1] for part in rebuilt], report), y.join([part[1:] for part in rebuilt], report)
 
-    return Bundle(parts, join, x.stacked, x.members)
+    return Contents(parts, join, x.stacked, x.members)
 
 
 def read_pair(frames: tuple[Frame, ...], outside: Any = None) -> np.ndarray:
@@ -38,7 +38,7 @@ def read_pair(frames: tuple[Frame, ...], outside: Any = None) -> np.ndarray:
     return flow
 
 
-def _check_match(x: Block, y: Block) -> None:
+def _check_match(x: FrameStack, y: FrameStack) -> None:
     if (x.data.shape, x.frame_shape) != (y.data.shape, y.frame_shape):
         raise ValueError(f"vx has shape {x.data.shape} and vy has {y.data.shape}; give components on one grid.")
     if x.grid and y.grid and not same_numbers(x.grid, y.grid):

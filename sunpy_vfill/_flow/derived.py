@@ -30,26 +30,26 @@ def derive(
     pair: tuple[Any, Any], outside: Any, formula: Formula, steps: Any, unit: Any, name: str, signed: bool = True
 ) -> Any:
     """Return ``formula(flow, steps)`` of every frame, in a container like vx. It stays lazy if the flow is."""
-    bundle = unwrap(pair)
-    block = bundle.parts[0][0]
-    lazy, dtype = any(is_lazy(item.data) for item in pair), float_type(block.data.dtype)
-    outsides = [None] * block.count if outside is None else block.split(outside, lazy)
+    contents = unwrap(pair)
+    stack = contents.parts[0][0]
+    lazy, dtype = any(is_lazy(item.data) for item in pair), float_type(stack.data.dtype)
+    outsides = [None] * stack.count if outside is None else stack.split(outside, lazy)
     work: Any = partial(_evaluate, formula, dtype)
     if lazy:
         import dask
 
         work, steps = dask.delayed(work, name="derive"), dask.delayed(steps, traverse=False)
-    results = [work(frames, where, steps) for frames, where in zip(bundle.frames(lazy), outsides)]
-    data = block.join_promises(results, dtype) if lazy else block.join(results)
+    results = [work(frames, where, steps) for frames, where in zip(contents.frames(lazy), outsides)]
+    data = stack.join_promises(results, dtype) if lazy else stack.join(results)
     cards = {
         str(key).lower(): value for key, value in (pair[0].meta or {}).items() if str(key).lower().startswith("vf_")
     }
     cards["btype"] = name
     if not isinstance(pair[0], GenericMap):
         return cube_like(pair[0], data, unit, cards)
-    if block.grid is None:
+    if stack.grid is None:
         raise ValueError("The flow's header does not make a valid WCS; mend it so that vx.wcs works.")
-    return new_map(data, block.grid, unit, cards, signed)
+    return new_map(data, stack.grid, unit, cards, signed)
 
 
 def _evaluate(formula: Formula, dtype: np.dtype, frames: tuple[Frame, ...], outside: Any, steps: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from ndcube import NDCube
 from sunpy.map import GenericMap
 
-from .._containers import Block, Bundle, unwrap
+from .._containers import Contents, FrameStack, unwrap
 from .._containers.pairs import read_pair
 from .._gaps.companions import frames_of, match, on_grid
 from .._io import write_flow
@@ -104,7 +104,7 @@ class FlowField:
 
     def __repr__(self) -> str:
         state = "not filled" if self._report is None else "filled"
-        return f"<FlowField of two {type(self.vx).__name__}s, shape {self.vx.data.shape}, {self._block.unit}, {state}>"
+        return f"<FlowField of two {type(self.vx).__name__}s, shape {self.vx.data.shape}, {self._stack.unit}, {state}>"
 
     inpaint = inpaint
 
@@ -118,7 +118,7 @@ class FlowField:
         >>> vf.sample.scene().flow.speed().unit
         Unit("km / s")
         """
-        return self._derive(_speed, self._steps_if_known(), self._block.unit, "speed", signed=False)
+        return self._derive(_speed, self._steps_if_known(), self._stack.unit, "speed", signed=False)
 
     def divergence(self, *, periodic: bool | tuple[bool, bool] | None = None) -> GenericMap | NDCube:
         """
@@ -166,12 +166,12 @@ class FlowField:
         >>> import sunpy_vfill as vf
         >>> west, north = vf.sample.scene().flow.to_heliographic()
         """
-        block = self._block
-        if not geometry.check_scale(block.grid).on_sphere:
+        stack = self._stack
+        if not geometry.check_scale(stack.grid).on_sphere:
             raise ValueError("The flow lies on a plane, which has no west or north; use vx and vy as they are.")
-        steps = geometry.pixel_steps(block.grid)
+        steps = geometry.pixel_steps(stack.grid)
         west, north = (
-            self._derive(partial(_heliographic, index), steps, block.unit, name)
+            self._derive(partial(_heliographic, index), steps, stack.unit, name)
             for index, name in enumerate(("westward velocity", "northward velocity"))
         )
         return west, north
@@ -208,15 +208,15 @@ class FlowField:
 
         if step is not None and (not isinstance(step, int | np.integer) or step < 1):
             raise ValueError(f"Got step={step!r}; give a whole number of pixels from 1.")
-        block, (flow, seconds), steps = self._block, self._frame(frame), self._steps_if_known()
-        filled, background = np.zeros(block.frame_shape, bool), None
+        stack, (flow, seconds), steps = self._stack, self._frame(frame), self._steps_if_known()
+        filled, background = np.zeros(stack.frame_shape, bool), None
         if self._report is not None:
-            filled = np.asarray(pick_frame(block.split(self._report.filled), frame))
+            filled = np.asarray(pick_frame(stack.split(self._report.filled), frame))
         if magnetogram is not None:
             images = frames_of("magnetogram", magnetogram)
             image = images[match("magnetogram", [item.seconds for item in images], [seconds])[0]]
-            background = on_grid("magnetogram", image.image(), image.grid, block.grid, block.frame_shape, order=1)[0]
-        return draw_arrows(_arrows(flow, steps), block.unit, filled, background, step, block.grid, axes)
+            background = on_grid("magnetogram", image.image(), image.grid, stack.grid, stack.frame_shape, order=1)[0]
+        return draw_arrows(_arrows(flow, steps), stack.unit, filled, background, step, stack.grid, axes)
 
     def plot_lic(self, *, axes: Any = None, frame: int | None = None) -> Any:
         """
@@ -259,7 +259,7 @@ class FlowField:
         write_flow(path, self._pair, self._report, overwrite)
 
     @property
-    def _block(self) -> Block:
+    def _stack(self) -> FrameStack:
         return unwrap(self.vx).parts[0][0]
 
     @property
@@ -271,7 +271,7 @@ class FlowField:
 
     def _steps_if_known(self) -> np.ndarray | None:
         try:
-            return geometry.pixel_steps(self._block.grid)
+            return geometry.pixel_steps(self._stack.grid)
         except ValueError:
             return None
 
@@ -279,26 +279,26 @@ class FlowField:
         from .._plots.axes import pick_frame
 
         pair, outside = pick_frame(unwrap(self._pair).frames(), frame), self._outside
-        flow = read_pair(pair, None if outside is None else pick_frame(self._block.split(outside), frame))
+        flow = read_pair(pair, None if outside is None else pick_frame(self._stack.split(outside), frame))
         return flow, pair[0].seconds
 
     def _plot_divergence(self, axes: Any, frame: int | None, streaks: bool) -> Any:
         from .._plots.streamlines import draw_divergence
 
-        block, (flow, _), wraps = self._block, self._frame(frame), self._wraps(None)
-        steps = geometry.pixel_steps(block.grid)
-        divergence = geometry.divergence(flow * metres_per_second(block.unit), steps, wraps)
-        return draw_divergence(divergence, _arrows(flow, steps) if streaks else None, wraps, block.grid, axes)
+        stack, (flow, _), wraps = self._stack, self._frame(frame), self._wraps(None)
+        steps = geometry.pixel_steps(stack.grid)
+        divergence = geometry.divergence(flow * metres_per_second(stack.unit), steps, wraps)
+        return draw_divergence(divergence, _arrows(flow, steps) if streaks else None, wraps, stack.grid, axes)
 
     def _derive(self, formula: Any, steps: Any, unit: Any, name: str, signed: bool = True) -> Any:
         return derive(self._pair, self._outside, formula, steps, unit, name, signed)
 
     def _derivative(self, function: Any, periodic: Any) -> Any:
-        block = self._block
-        if min(block.frame_shape) < 3:
-            raise ValueError(f"The flow has shape {block.frame_shape}; derivatives need three pixels along each axis.")
+        stack = self._stack
+        if min(stack.frame_shape) < 3:
+            raise ValueError(f"The flow has shape {stack.frame_shape}; derivatives need three pixels along each axis.")
         # Dividing the lengths by the unit's speed gives the same rate as multiplying the flow by it.
-        steps = geometry.pixel_steps(block.grid) / metres_per_second(block.unit)
+        steps = geometry.pixel_steps(stack.grid) / metres_per_second(stack.unit)
         return self._derive(partial(function, periodic=self._wraps(periodic)), steps, u.s**-1, function.__name__)
 
 
@@ -310,7 +310,7 @@ def with_report(pair: tuple[Any, Any], report: Report | None) -> FlowField:
 
 
 @unwrap.register(FlowField)
-def _unwrap_flow(flow: FlowField) -> Bundle:
+def _unwrap_flow(flow: FlowField) -> Contents:
     def join(parts: list[tuple[Any, ...]], report: Report) -> FlowField:
         if flow.report is not None:
             report = replace(report, rejected=report.rejected | flow.report.rejected)

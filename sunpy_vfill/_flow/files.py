@@ -49,10 +49,10 @@ def read_flow(path: str | os.PathLike[str], *, reference: Any = None, unit: Any 
         if isinstance(contents, Arrays):
             return FlowField(*tracker_components(*contents, reference, unit))
         flow = with_report(*contents)
-        block = flow._block
-        if unit is not None and block.unit != unit:
-            raise ValueError(f"it has its own unit, '{block.unit}'; leave out unit='{unit}'.")
-        if reference is not None and not (block.grid and same_numbers(block.grid, reference_grid(reference))):
+        stack = flow._stack
+        if unit is not None and stack.unit != unit:
+            raise ValueError(f"it has its own unit, '{stack.unit}'; leave out unit='{unit}'.")
+        if reference is not None and not (stack.grid and same_numbers(stack.grid, reference_grid(reference))):
             raise ValueError("it has its own coordinates, which are not those of reference; leave that out.")
         return flow
     except (ValueError, TypeError) as error:

@@ -1,14 +1,14 @@
-"""From one frame and all that the user said about it, to the problem that a method solves."""
+"""From one frame and all that the user said about it, to what a method is given."""
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._containers import Frame, plane
 from .._coordinates import Grid, from_nearest
-from .._methods import Periodic, Problem
+from .._methods import GappyFrame, Periodic
 from .._numerics.workers import Workers
 from .companions import on_grid
 from .outliers import find_outliers
@@ -21,8 +21,8 @@ ZERO_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Job:
-    """One frame's work. It holds no container, so it can be sent to another process."""
+class FrameInputs:
+    """One frame, and all that the call said about it. It holds no container, so it can be sent to another process."""
 
     label: str
     components: tuple[Frame, ...]
@@ -33,56 +33,53 @@ class Job:
     outliers: Any
     guides: list[Frame]
     periodic: Periodic
-    seed: np.random.SeedSequence
+    seed: int
+    stream: int  # the frame's own stream of random numbers under that seed
 
     @property
     def grid(self) -> Grid | None:
         return self.components[0].grid or self.components[-1].grid
 
 
-class Survey(NamedTuple):
-    problem: Problem
-    images: list[np.ndarray]
-    rejected: np.ndarray
-    gauss: float | None
-    notes: Counter[str]  # templates of warnings, and the pixels that each concerns
+def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[GappyFrame, np.ndarray, float | None]:
+    """
+    Read a frame, and return it with its gaps marked, the rejected outliers, and the threshold in gauss.
 
-
-def survey(job: Job, workers: Workers) -> Survey:
-    """Read a frame and find its gaps."""
-    images, missing = zip(*(frame.read() for frame in job.components))
+    ``notes`` receives the templates of warnings, each with the number of pixels that it concerns.
+    """
+    images, missing = zip(*(frame.read() for frame in inputs.components))
     gaps, shape, gauss = np.logical_or.reduce(missing), images[0].shape, None
-    notes: Counter[str] = Counter()
-    domain = _domain(job, shape)
-    for mask in job.masks:
+    domain = _domain(inputs, shape)
+    for mask in inputs.masks:
         gaps |= plane(mask)
-    if job.magnetograms:
-        weak, covered, gauss = weak_pixels(job.magnetograms, job.gauss, job.grid, shape)
+    if inputs.magnetograms:
+        weak, covered, gauss = weak_pixels(inputs.magnetograms, inputs.gauss, inputs.grid, shape)
         gaps |= weak
         notes[UNCOVERED] = int(np.count_nonzero(domain & ~covered))
     gaps &= domain
     measured, rejected = domain & ~gaps, np.zeros(shape, bool)
-    if not gaps.any() and job.components[0].data.dtype.kind == "f":
+    if not gaps.any() and inputs.components[0].data.dtype.kind == "f":
         zeros = int(np.count_nonzero(np.logical_and.reduce([domain, *(image == 0 for image in images)])))
         notes[ZEROS] = zeros if max(ZERO_SHARE * domain.sum(), 9) < zeros < domain.sum() else 0
-    if job.outliers is not None and measured.any():
-        for image, frame in zip(images, job.components):
-            rejected[measured] |= find_outliers(job.outliers, image, frame.unit, measured, job.periodic)
+    if inputs.outliers is not None and measured.any():
+        for image, frame in zip(images, inputs.components):
+            rejected[measured] |= find_outliers(inputs.outliers, image, frame.unit, measured, inputs.periodic)
         gaps, measured = gaps | rejected, measured & ~rejected
 
-    units = [frame.unit for frame in job.components]
+    units = [frame.unit for frame in inputs.components]
     factors = [1.0 if unit is None or units[0] is None else unit.to(units[0]) for unit in units]
-    guides = tuple(_guide(frame, job.grid, domain, notes) for frame in job.guides)
+    guides = tuple(_guide(frame, inputs.grid, domain, notes) for frame in inputs.guides)
     values = np.array([image[measured] for image in images], float)
-    problem = Problem(values, measured, gaps, job.periodic, job.seed, np.array(factors), workers, guides)
-    return Survey(problem, list(images), rejected, gauss, +notes)
+    seed = np.random.SeedSequence(inputs.seed, spawn_key=(inputs.stream,))
+    gappy = GappyFrame(values, measured, gaps, inputs.periodic, seed, np.array(factors), workers, guides)
+    return gappy, rejected, gauss
 
 
-def _domain(job: Job, shape: tuple[int, ...]) -> np.ndarray:
-    if job.domain is not None:
-        domain = np.ascontiguousarray(plane(job.domain))
+def _domain(inputs: FrameInputs, shape: tuple[int, ...]) -> np.ndarray:
+    if inputs.domain is not None:
+        domain = np.ascontiguousarray(plane(inputs.domain))
     else:
-        domain = job.grid.disc() if job.grid else np.ones(shape, bool)
+        domain = inputs.grid.disc() if inputs.grid else np.ones(shape, bool)
         if not domain.any():
             raise ValueError("The data lies wholly off the solar disc; pass domain='all' to fill it all the same.")
     return domain

@@ -68,17 +68,17 @@ def weak_field_mask(magnetogram: Any, threshold: u.Quantity | None = None, *, li
     gauss = check_threshold(threshold, magnetogram)
     if like is None:
         like = magnetogram[0] if isinstance(magnetogram, list | tuple) and magnetogram else magnetogram
-    bundle = unwrap(like)
-    frames = [frame[0] for frame in bundle.frames()]
+    contents = unwrap(like)
+    frames = [frame[0] for frame in contents.frames()]
     groups = iter(assign(magnetogram, [frame.seconds for frame in frames]))
     masks, uncovered = [], 0
-    for block, *_ in bundle.parts:
-        found = [weak_pixels(next(groups), gauss, block.grid, block.frame_shape) for _ in range(block.count)]
-        masks.append(block.join([weak for weak, _, _ in found]))
+    for stack, *_ in contents.parts:
+        found = [weak_pixels(next(groups), gauss, stack.grid, stack.frame_shape) for _ in range(stack.count)]
+        masks.append(stack.join([weak for weak, _, _ in found]))
         uncovered += sum(int(np.count_nonzero(~covered)) for _, covered, _ in found)
     if uncovered:
         warn(UNCOVERED.format(count=uncovered, frames=""))
-    return np.stack(masks) if bundle.stacked else masks[0]
+    return np.stack(masks) if contents.stacked else masks[0]
 
 
 def check_threshold(threshold: Any, magnetogram: Any) -> float | None:

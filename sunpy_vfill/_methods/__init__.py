@@ -2,14 +2,26 @@
 
 from typing import Any
 
-from .base import Fill, Method, Origin, Periodic, Problem
+from .base import GappyFrame, GapValues, Method, Origin, Periodic
 from .dctpls import DCTPLS
 from .harmonic import Harmonic
 from .kriging import Kriging
 from .regions import fill, fill_regions
 from .walks import MMC, SMC
 
-__all__ = ["DCTPLS", "METHODS", "MMC", "SMC", "Fill", "Harmonic", "Kriging", "Method", "Origin", "Periodic", "Problem"]
+__all__ = [
+    "DCTPLS",
+    "METHODS",
+    "MMC",
+    "SMC",
+    "GapValues",
+    "GappyFrame",
+    "Harmonic",
+    "Kriging",
+    "Method",
+    "Origin",
+    "Periodic",
+]
 __all__ += ["fill", "fill_regions", "resolve"]
 
 METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}

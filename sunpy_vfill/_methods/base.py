@@ -41,7 +41,7 @@ class Origin(enum.IntEnum):
 
 
 @dataclass(frozen=True)
-class Problem:
+class GappyFrame:
     """One frame to fill. Pixels that are neither measured nor gaps lie outside the domain."""
 
     values: np.ndarray  # float64 (components, measured pixels in row order)
@@ -55,7 +55,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Fill:
+class GapValues:
     """A method's answer at the gaps, in row order."""
 
     values: np.ndarray  # float64 (components, gaps), NaN where unfilled
@@ -72,7 +72,7 @@ class Method:
     _takes_guide: ClassVar[bool] = False
     _gives_error: ClassVar[bool] = False
 
-    def _fill(self, problem: Problem) -> Fill:
+    def _fill(self, frame: GappyFrame) -> GapValues:
         """Fill a connected domain that has both gaps and measured pixels."""
         raise NotImplementedError
 

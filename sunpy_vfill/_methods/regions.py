@@ -6,53 +6,53 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage, sparse
 
-from .base import Fill, Method, Origin, Periodic, Problem
+from .base import GappyFrame, GapValues, Method, Origin, Periodic
 
 
-def fill(method: Method, problem: Problem) -> Fill:
-    """Fill any problem. Gaps in a part of the domain that has no measurement stay NaN."""
-    return fill_regions(method._fill, problem, len(problem.values), method._gives_error)
+def fill(method: Method, frame: GappyFrame) -> GapValues:
+    """Fill any frame. Gaps in a part of the domain that has no measurement stay NaN."""
+    return fill_regions(method._fill, frame, len(frame.values), method._gives_error)
 
 
-def fill_regions(solve: Callable[[Problem], Fill], problem: Problem, rows: int, with_error: bool) -> Fill:
+def fill_regions(solve: Callable[[GappyFrame], GapValues], frame: GappyFrame, rows: int, with_error: bool) -> GapValues:
     """Join the answers of ``solve``, which have ``rows`` values for each gap, on every region."""
-    if problem.gaps.any() and problem.measured.any() and (problem.gaps | problem.measured).all():
-        return solve(problem)
-    values = np.full((rows, np.count_nonzero(problem.gaps)), np.nan)
+    if frame.gaps.any() and frame.measured.any() and (frame.gaps | frame.measured).all():
+        return solve(frame)
+    values = np.full((rows, np.count_nonzero(frame.gaps)), np.nan)
     error = values.copy() if with_error else None
     origin = np.full(values.shape[1], Origin.UNFILLED, np.uint8)
     converged = True
-    for region, where in _split(problem):
+    for region, where in _split(frame):
         part = solve(region)
         values[:, where] = part.values
         origin[where] = part.origin
         if error is not None:
             error[:, where] = part.error
         converged &= part.converged
-    return Fill(values, origin, error, converged)
+    return GapValues(values, origin, error, converged)
 
 
-def _split(problem: Problem) -> Iterator[tuple[Problem, np.ndarray]]:
+def _split(frame: GappyFrame) -> Iterator[tuple[GappyFrame, np.ndarray]]:
     """Yield each region that can be filled, cropped, with the places of its gaps among all gaps."""
-    labels = _label(problem.measured | problem.gaps, problem.periodic)
-    wanted = np.intersect1d(np.unique(labels[problem.gaps]), np.unique(labels[problem.measured]))
+    labels = _label(frame.measured | frame.gaps, frame.periodic)
+    wanted = np.intersect1d(np.unique(labels[frame.gaps]), np.unique(labels[frame.measured]))
     place = np.zeros(labels.shape, np.int32)
-    for kind in (problem.measured, problem.gaps):
+    for kind in (frame.measured, frame.gaps):
         place[kind] = np.arange(np.count_nonzero(kind), dtype=np.int32)
     boxes = ndimage.find_objects(labels)
     for number, label in enumerate(wanted):
         box = boxes[label - 1]
         inside = labels[box] == label
-        measured, gaps = problem.measured[box] & inside, problem.gaps[box] & inside
-        wraps = [wrap and inside.shape[axis] == labels.shape[axis] for axis, wrap in enumerate(problem.periodic)]
+        measured, gaps = frame.measured[box] & inside, frame.gaps[box] & inside
+        wraps = [wrap and inside.shape[axis] == labels.shape[axis] for axis, wrap in enumerate(frame.periodic)]
         region = replace(
-            problem,
-            values=problem.values[:, place[box][measured]],
+            frame,
+            values=frame.values[:, place[box][measured]],
             measured=measured,
             gaps=gaps,
             periodic=(wraps[0], wraps[1]),
-            seed=np.random.SeedSequence(problem.seed.entropy, spawn_key=(*problem.seed.spawn_key, number)),
-            guides=tuple(guide[box] for guide in problem.guides),
+            seed=np.random.SeedSequence(frame.seed.entropy, spawn_key=(*frame.seed.spawn_key, number)),
+            guides=tuple(guide[box] for guide in frame.guides),
         )
         yield region, place[box][gaps]
 

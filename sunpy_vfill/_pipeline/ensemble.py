@@ -4,9 +4,10 @@ import numbers
 from functools import partial
 from typing import Any
 
-from .._methods import Fill, Kriging, Method, Problem, fill_regions, resolve
+from .._containers import unwrap
+from .._methods import GappyFrame, GapValues, Kriging, Method, fill_regions, resolve
 from .assemble import assemble
-from .plan import make_plan
+from .plan import plan_frames
 from .run import run
 
 
@@ -61,8 +62,9 @@ def ensemble(
     settings = resolve(method)
     if not isinstance(settings, Kriging):
         raise ValueError(f"Got method={method!r}, which cannot draw an ensemble; pass method='kriging'.")
-    plan = make_plan(
-        data,
+    contents = unwrap(data)
+    plan = plan_frames(
+        contents,
         mask=mask,
         magnetogram=magnetogram,
         threshold=threshold,
@@ -72,10 +74,10 @@ def ensemble(
         guide=guide,
         rng=rng,
     )
-    outcomes = run(plan, settings, partial(_draw, int(members)), progress)
-    return [assemble(plan, outcomes, settings, member)[0] for member in range(members)]
+    results = run(plan, contents.lazy, settings, partial(_draw, int(members)), progress)
+    return [assemble(contents, plan[0], results, settings, member)[0] for member in range(members)]
 
 
-def _draw(members: int, method: Method, problem: Problem) -> Fill:
+def _draw(members: int, method: Method, gappy: GappyFrame) -> GapValues:
     assert isinstance(method, Kriging)
-    return fill_regions(partial(method._draw, members=members), problem, members * len(problem.values), False)
+    return fill_regions(partial(method._draw, members=members), gappy, members * len(gappy.values), False)

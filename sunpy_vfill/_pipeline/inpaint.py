@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from .._containers import unwrap
 from .._methods import fill, resolve
 from .assemble import assemble
-from .plan import make_plan
+from .plan import plan_frames
 from .run import run
 from .trials.choice import choose
 
@@ -90,8 +91,9 @@ def inpaint(
     settings = None if auto else resolve(method)
     if guide is not None and settings and not settings._takes_guide:
         raise ValueError(f"Got a guide with method={settings._name!r}, which cannot use one; pass method='kriging'.")
-    plan = make_plan(
-        data,
+    contents = unwrap(data)
+    plan = plan_frames(
+        contents,
         mask=mask,
         magnetogram=magnetogram,
         threshold=threshold,
@@ -101,6 +103,6 @@ def inpaint(
         guide=guide,
         rng=rng,
     )
-    chosen = settings or choose(plan, progress)
-    filled, report = assemble(plan, run(plan, chosen, fill, progress), chosen)
+    chosen = settings or choose(plan, contents.lazy, progress)
+    filled, report = assemble(contents, plan[0], run(plan, contents.lazy, chosen, fill, progress), chosen)
     return (filled, report) if return_report else filled

@@ -1,30 +1,21 @@
-"""Check the arguments, and turn them into one job for each frame. Nothing here reads a pixel of lazy data."""
+"""Check the arguments, and turn them into the inputs of each frame. Nothing here reads a pixel of lazy data."""
 
 import numbers
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy.nddata import NDData
 
-from .._containers import Block, Bundle, is_lazy, unwrap
+from .._containers import Contents, FrameStack, is_lazy
 from .._gaps.companions import frame_label, frames_of, match
 from .._gaps.outliers import check_rule
-from .._gaps.survey import Job
+from .._gaps.survey import FrameInputs
 from .._gaps.weak_field import assign, check_threshold
 from .._methods import Periodic
 
 
-@dataclass(frozen=True)
-class Plan:
-    bundle: Bundle
-    jobs: list[Job]
-    seed: int
-    lazy: bool
-
-
-def make_plan(
-    data: Any,
+def plan_frames(
+    contents: Contents,
     *,
     mask: Any,
     magnetogram: Any,
@@ -35,35 +26,34 @@ def make_plan(
     guide: Any,
     rng: Any,
     keep_lazy: bool = True,
-) -> Plan:
-    """Return the plan for the arguments of `inpaint`."""
-    bundle = unwrap(data)
-    if not bundle.parts:
-        raise ValueError(f"Got data as an empty {type(data).__name__}; give at least one frame.")
-    lazy = keep_lazy and any(is_lazy(block.data) for part in bundle.parts for block in part)
+) -> list[FrameInputs]:
+    """Return each frame's share of the arguments of `inpaint`."""
+    if not contents.parts:
+        raise ValueError("Got data as an empty container; give at least one frame.")
+    lazy = keep_lazy and contents.lazy
     gauss, wraps = check_threshold(threshold, magnetogram), check_periodic(periodic)
-    check_rule(outliers, [block.unit for part in bundle.parts for block in part])
+    check_rule(outliers, [stack.unit for part in contents.parts for stack in part])
     if isinstance(domain, str) and domain != "all":
         raise ValueError(f"Got domain={domain!r}; give a boolean array, 'all' or None.")
     guides = [] if guide is None else guide if isinstance(guide, list | tuple) else [guide]
     guide_frames = [frames_of("guide", item, lazy) for item in guides]
     seed = check_seed(rng)
 
-    jobs: list[Job] = []
-    for run in bundle.series():
+    plan: list[FrameInputs] = []
+    for run in contents.series():
         frames = run.frames(lazy)
         times = [frame[0].seconds for frame in frames]
-        blocks = [part[0] for part in run.parts]
-        masks = list(zip(*(spread("mask", gaps, blocks, lazy) for gaps in (mask, bundle.earlier))))
+        stacks = [part[0] for part in run.parts]
+        masks = list(zip(*(spread("mask", gaps, stacks, lazy) for gaps in (mask, contents.earlier))))
         if isinstance(domain, str):
-            domains = [np.broadcast_to(True, block.frame_shape) for block in blocks for _ in range(block.count)]
+            domains = [np.broadcast_to(True, stack.frame_shape) for stack in stacks for _ in range(stack.count)]
         else:
-            domains = spread("domain", domain, blocks, lazy)
+            domains = spread("domain", domain, stacks, lazy)
         fields = [[] for _ in frames] if magnetogram is None else assign(magnetogram, times, lazy)
         matches = [match("guide", [frame.seconds for frame in series], times) for series in guide_frames]
         for index, components in enumerate(frames):
-            job = Job(
-                label=frame_label(len(jobs), times[index]),
+            inputs = FrameInputs(
+                label=frame_label(len(plan), times[index]),
                 components=components,
                 masks=[gaps for gaps in masks[index] if gaps is not None],
                 domain=domains[index],
@@ -72,10 +62,11 @@ def make_plan(
                 outliers=outliers,
                 guides=[series[chosen[index]] for series, chosen in zip(guide_frames, matches)],
                 periodic=wraps,
-                seed=np.random.SeedSequence(seed, spawn_key=(len(jobs),)),
+                seed=seed,
+                stream=len(plan),
             )
-            jobs.append(job)
-    return Plan(bundle, jobs, seed, lazy)
+            plan.append(inputs)
+    return plan
 
 
 def check_periodic(periodic: Any) -> Periodic:
@@ -98,12 +89,12 @@ def check_seed(rng: Any) -> int:
     return int(np.random.default_rng(rng).integers(2**53))  # exact even if a reader takes it for a float
 
 
-def spread(name: str, value: Any, blocks: list[Block], lazy: bool = False) -> list[Any]:
+def spread(name: str, value: Any, stacks: list[FrameStack], lazy: bool = False) -> list[Any]:
     """Return a boolean argument's image for each frame. It is one image for all, or is shaped like the data."""
     if value is None:
-        return [None] * sum(block.count for block in blocks)
-    if len(blocks) > 1 and isinstance(value, list | tuple) and len(value) == len(blocks) and np.ndim(value[0]) > 1:
-        return [image for item, block in zip(value, blocks) for image in spread(name, item, [block], lazy)]
+        return [None] * sum(stack.count for stack in stacks)
+    if len(stacks) > 1 and isinstance(value, list | tuple) and len(value) == len(stacks) and np.ndim(value[0]) > 1:
+        return [image for item, stack in zip(value, stacks) for image in spread(name, item, [stack], lazy)]
     value = value.data if isinstance(value, NDData) else value
     array = value if is_lazy(value) else np.asarray(np.ma.filled(value, name != "domain"))
     if array.dtype != bool:
@@ -111,24 +102,24 @@ def spread(name: str, value: Any, blocks: list[Block], lazy: bool = False) -> li
             "the field exists" if name == "domain" else "a pixel is a gap. FLCT's vm means the opposite: use vm == 0"
         )
         raise TypeError(f"Got {name} of type {array.dtype}; give booleans that are True where {sense}.")
-    first = blocks[0]
-    if all(array.shape == block.frame_shape for block in blocks):
-        return [array] * sum(block.count for block in blocks)
-    if len(blocks) == 1 and _broadcasts(array.shape, first):
+    first = stacks[0]
+    if all(array.shape == stack.frame_shape for stack in stacks):
+        return [array] * sum(stack.count for stack in stacks)
+    if len(stacks) == 1 and _broadcasts(array.shape, first):
         return first.split(array, lazy)
-    if array.ndim > 2 and len(array) == len(blocks) and array.shape[1:] in (first.data.shape, first.frame_shape):
-        return [image for item, block in zip(array, blocks) for image in spread(name, item, [block], lazy)]
-    if array.shape == (*first.data.shape, len(blocks)):  # as MapSequence.data is
-        return spread(name, np.moveaxis(array, -1, 0), blocks, lazy)
-    whole = first.data.shape if len(blocks) == 1 else (len(blocks), *first.data.shape)
+    if array.ndim > 2 and len(array) == len(stacks) and array.shape[1:] in (first.data.shape, first.frame_shape):
+        return [image for item, stack in zip(array, stacks) for image in spread(name, item, [stack], lazy)]
+    if array.shape == (*first.data.shape, len(stacks)):  # as MapSequence.data is
+        return spread(name, np.moveaxis(array, -1, 0), stacks, lazy)
+    whole = first.data.shape if len(stacks) == 1 else (len(stacks), *first.data.shape)
     raise ValueError(f"Got {name} of shape {array.shape}; give the shape of the data, {whole}, or of one frame.")
 
 
-def _broadcasts(shape: tuple[int, ...], block: Block) -> bool:
+def _broadcasts(shape: tuple[int, ...], stack: FrameStack) -> bool:
     """Tell whether a shape broadcasts to the data along its frame axes alone."""
-    padded = (1,) * (block.data.ndim - len(shape)) + shape
+    padded = (1,) * (stack.data.ndim - len(shape)) + shape
     return (
-        len(padded) == block.data.ndim
-        and all(size in (1, full) for size, full in zip(padded, block.data.shape))
-        and tuple(padded[axis] for axis in block.axes) == block.frame_shape
+        len(padded) == stack.data.ndim
+        and all(size in (1, full) for size, full in zip(padded, stack.data.shape))
+        and tuple(padded[axis] for axis in stack.axes) == stack.frame_shape
     )

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._gaps.survey import Job, Survey, survey
-from .._methods import Fill, Method, Origin, Problem
+from .._gaps.survey import FrameInputs, survey
+from .._methods import GappyFrame, GapValues, Method, Origin
 from .._notices import progress_bar, warn
 from .._numerics.workers import Workers
-from .plan import Plan
 
 EMPTY = "There is no measured pixel{frames}, so {count} gaps stay NaN."
 UNFILLED = "{count} gaps stay NaN{frames}: their part of the domain has no measured pixel, or too few of SMC's walks "
@@ -21,11 +20,11 @@ UNCONVERGED = "The solver has not converged{frames}, so {count} filled pixels ma
 NOTHING_MEASURED = "data has no measured pixel: all are gaps. Check mask (True means fill), domain and threshold."
 NAMED = 20  # frames in one warning
 
-Solve = Callable[[Method, Problem], Fill]
+Solve = Callable[[Method, GappyFrame], GapValues]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FilledFrame:
     """One filled frame."""
 
     images: list[np.ndarray]  # each component, of one member of an ensemble after another
@@ -36,24 +35,24 @@ class Outcome:
     notes: Counter[str]
 
 
-def run(plan: Plan, method: Any, solve: Solve, progress: bool | None) -> list[Any]:
-    """Return an `Outcome` for each job, or a Dask promise of one. In a lazy run ``method`` may be a promise too."""
-    alone = len(plan.jobs) == 1
-    with progress_bar(len(plan.jobs), progress, "Filling") as advance:
-        if plan.lazy:
+def run(plan: Sequence[FrameInputs], lazy: bool, method: Any, solve: Solve, progress: bool | None) -> list[Any]:
+    """Return each `FilledFrame`, or a Dask promise of it. In a lazy run ``method`` may be a promise too."""
+    alone = len(plan) == 1
+    with progress_bar(len(plan), progress, "Filling") as advance:
+        if lazy:
             import dask
 
             task = dask.delayed(partial(_task, solve, alone), name="inpaint")
-            return [task(job, method) for job in plan.jobs]
-        outcomes: list[Outcome] = []
-        with Workers(progress=lambda share: advance(len(outcomes) + share)) as workers:
-            for job in plan.jobs:
-                outcomes.append(_fill_frame(job, method, solve, workers, alone))
-                advance(len(outcomes))
-    if all(EMPTY in outcome.notes for outcome in outcomes):
+            return [task(inputs, method) for inputs in plan]
+        results: list[FilledFrame] = []
+        with Workers(progress=lambda share: advance(len(results) + share)) as workers:
+            for inputs in plan:
+                results.append(_fill_frame(inputs, method, solve, workers, alone))
+                advance(len(results))
+    if all(EMPTY in result.notes for result in results):
         raise ValueError(NOTHING_MEASURED)
-    announce([job.label for job in plan.jobs], [outcome.notes for outcome in outcomes], alone)
-    return outcomes
+    announce([inputs.label for inputs in plan], [result.notes for result in results], alone)
+    return results
 
 
 def announce(labels: Sequence[str], notes: Sequence[Counter[str]], alone: bool) -> None:
@@ -66,31 +65,28 @@ def announce(labels: Sequence[str], notes: Sequence[Counter[str]], alone: bool) 
         warn(template.format(count=count, frames=frames))
 
 
-def _task(solve: Solve, alone: bool, job: Job, method: Method) -> Outcome:
+def _task(solve: Solve, alone: bool, inputs: FrameInputs, method: Method) -> FilledFrame:
     with Workers(None if alone else 1) as workers:  # with many frames, Dask's own workers fill the cores
-        outcome = _fill_frame(job, method, solve, workers, alone)
-    announce([job.label], [outcome.notes], alone)
-    return outcome
+        result = _fill_frame(inputs, method, solve, workers, alone)
+    announce([inputs.label], [result.notes], alone)
+    return result
 
 
-def _fill_frame(job: Job, method: Method, solve: Solve, workers: Workers, alone: bool) -> Outcome:
+def _fill_frame(inputs: FrameInputs, method: Method, solve: Solve, workers: Workers, alone: bool) -> FilledFrame:
+    notes: Counter[str] = Counter()
     try:
-        found = survey(job, workers)
+        gappy, rejected, gauss = survey(inputs, workers, notes)
     except ValueError as error:
-        raise error if alone else ValueError(f"Frame {job.label}: {error}") from None
-    if alone and not found.problem.measured.any():
+        raise error if alone else ValueError(f"Frame {inputs.label}: {error}") from None
+    if alone and not gappy.measured.any():
         raise ValueError(NOTHING_MEASURED)
-    return _outcome(found, solve(method, found.problem))
-
-
-def _outcome(found: Survey, fill: Fill) -> Outcome:
-    gaps, measured, notes = found.problem.gaps, found.problem.measured, found.notes
+    fill, gaps, measured = solve(method, gappy), gappy.gaps, gappy.measured
     origin = np.where(measured, np.uint8(Origin.MEASURED), np.uint8(Origin.OUTSIDE))
     left = ~np.isfinite(fill.values).all(axis=0)
     origin[gaps] = np.where(left, np.uint8(Origin.UNFILLED), np.asarray(fill.origin, np.uint8))
     notes[UNFILLED if measured.any() else EMPTY] = int(left.sum())
     notes[UNCONVERGED] = 0 if fill.converged else int((~left).sum())
-    sources = found.images * (len(fill.values) // len(found.images))
+    sources = [frame.values() for frame in inputs.components] * (len(fill.values) // len(inputs.components))
 
     def placed(values: np.ndarray, image: np.ndarray) -> np.ndarray:
         values[left] = np.nan
@@ -103,4 +99,4 @@ def _outcome(found: Survey, fill: Fill) -> Outcome:
         errors = [
             placed(error, np.full(gaps.shape, np.nan, source.dtype)) for error, source in zip(fill.error, sources)
         ]
-    return Outcome(images, errors, origin, found.rejected, found.gauss, +notes)
+    return FilledFrame(images, errors, origin, rejected, gauss, +notes)

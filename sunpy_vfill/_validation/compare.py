@@ -38,11 +38,11 @@ def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
     >>> vf.compare(truth, np.array([[0.0, 1.5, 5.0]]), gaps)
     {'correlation': 0.994333, 'rms': 0.5, 'error': 0.5}
     """
-    bundles = unwrap(truth), unwrap(filled)
-    shapes = [[block.data.shape for part in bundle.parts for block in part] for bundle in bundles]
+    all_contents = unwrap(truth), unwrap(filled)
+    shapes = [[stack.data.shape for part in contents.parts for stack in part] for contents in all_contents]
     if shapes[0] != shapes[1]:
         raise ValueError(f"truth has shapes {shapes[0]} and filled {shapes[1]}; give both on one grid.")
-    first, other = (bundle.parts[0][0] for bundle in bundles)
+    first, other = (contents.parts[0][0] for contents in all_contents)
     if first.grid and other.grid and not same_numbers(first.grid, other.grid):
         raise ValueError("truth and filled have different world coordinates; give both on one grid.")
     if gaps is None:
@@ -54,9 +54,9 @@ def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
         images = [[part.image(unit) for part in frame] for frame in frames]
         return np.stack(images, axis=1)
 
-    true, guess = (stacked(bundle.frames()) for bundle in bundles)
+    true, guess = (stacked(contents.frames()) for contents in all_contents)
     known = np.isfinite(true).all(axis=0)
-    where = known & [plane(image) for image in spread("gaps", gaps, [part[0] for part in bundles[0].parts])]
+    where = known & [plane(image) for image in spread("gaps", gaps, [part[0] for part in all_contents[0].parts])]
     if not where.any():
         raise ValueError("gaps has no True pixel where the truth is known; pass the mask that was filled.")
     if missing := np.count_nonzero(~np.isfinite(guess).all(axis=0) & known):

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
+from .._containers import unwrap
 from .._methods import resolve
 from .._notices import warn
-from .._pipeline.plan import make_plan
-from .._pipeline.trials.choice import CANDIDATES, ranking, sample_jobs, try_methods
+from .._pipeline.plan import plan_frames
+from .._pipeline.trials.choice import CANDIDATES, ranking, sample_frames, try_methods
 from .._pipeline.trials.holdout import DEPTH_EDGES, FEWEST, depth_class
 from .._pipeline.trials.scores import real_weights, score
 
@@ -89,8 +90,9 @@ def validate(
         raise ValueError(f"Got rounds={rounds!r}; give a whole number from 1, or None.")
     if guide is not None and not any(method._takes_guide for method in settings):
         raise ValueError(f"Got a guide with methods={methods!r}, of which none can use one; add 'kriging'.")
-    plan = make_plan(
-        data,
+    contents = unwrap(data)
+    plan = plan_frames(
+        contents,
         mask=mask,
         magnetogram=magnetogram,
         threshold=threshold,
@@ -101,7 +103,7 @@ def validate(
         rng=rng,
         keep_lazy=False,
     )
-    trials = try_methods(sample_jobs(plan), settings, rounds, progress)
+    trials = try_methods(sample_frames(plan), settings, rounds, progress)
     if trials is None:
         raise ValueError(f"data needs gaps, and {FEWEST} measured pixels, to be validated; pass mask or magnetogram.")
     names = [method._name if method == type(method)() else repr(method) for method in settings]
@@ -125,9 +127,9 @@ def validate(
 
     deepest, tested = float(trials.gap_depths.max()), float(trials.depths.max())
     untested = float(np.mean(trials.gap_depths > tested))
-    meta = {"best": names[order[0]], "seed": plan.seed, "deepest_gap": deepest, "deepest_tested": tested}
+    meta = {"best": names[order[0]], "seed": plan[0].seed, "deepest_gap": deepest, "deepest_tested": tested}
     table = QTable(rows, meta=meta | {"untested_share": untested})
-    if (unit := plan.bundle.parts[0][0].unit) is not None:
+    if (unit := contents.parts[0][0].unit) is not None:
         table["rms"] = table["rms"] * unit
     for column in ("error", "rms", "correlation", "skill", "coverage"):
         table[column].info.format = ".3g" if column == "rms" else ".3f"

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ..base import Fill, Method, Problem
+from ..base import GappyFrame, GapValues, Method
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +47,7 @@ class DCTPLS(Method):
         self._check("tolerance", float, 1e-6, 1)
         self._check("max_iterations", int, 1, 1e6)
 
-    def _fill(self, problem: Problem) -> Fill:
+    def _fill(self, frame: GappyFrame) -> GapValues:
         from .selection import solve
 
-        return solve(problem, self.smoothing, self.tolerance, self.max_iterations)
+        return solve(frame, self.smoothing, self.tolerance, self.max_iterations)

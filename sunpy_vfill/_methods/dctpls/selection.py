@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, optimize
 
 from ..._numerics.linear import dot, standardise
-from ..base import Fill, Problem
+from ..base import GappyFrame, GapValues
 from .surface import Surface
 
 LOG_RANGE = (-3.0, 9.0)  # of the smoothing; below it the surface no longer changes, as it interpolates
@@ -14,54 +14,54 @@ ROUGH_TOLERANCE = 0.3
 SIDE_BY_SIDE = 2**23  # pixels; components of larger frames are solved in turn, to bound the memory
 
 
-def solve(problem: Problem, smoothing: float | None, tolerance: float, max_iterations: int) -> Fill:
+def solve(frame: GappyFrame, smoothing: float | None, tolerance: float, max_iterations: int) -> GapValues:
     """Fill the gaps."""
-    standard, centre, scale = standardise(problem.values)
-    values = np.empty((len(standard), np.count_nonzero(problem.gaps)))
+    standard, centre, scale = standardise(frame.values)
+    values = np.empty((len(standard), np.count_nonzero(frame.gaps)))
 
     def component(index: int) -> bool:
-        surface = Surface(problem, standard[index], max_iterations)
-        chosen, settled = (smoothing, True) if smoothing else _choose(problem, surface, standard[index])
+        surface = Surface(frame, standard[index], max_iterations)
+        chosen, settled = (smoothing, True) if smoothing else _choose(frame, surface, standard[index])
         converged = surface.fit(chosen, tolerance)
-        values[index] = surface.heights[problem.gaps]
+        values[index] = surface.heights[frame.gaps]
         return settled and converged
 
-    converged = problem.workers.map(component, range(len(values)), serial=problem.gaps.size > SIDE_BY_SIDE)
+    converged = frame.workers.map(component, range(len(values)), serial=frame.gaps.size > SIDE_BY_SIDE)
     values *= scale
     values += centre
-    return Fill(values, converged=all(converged))
+    return GapValues(values, converged=all(converged))
 
 
-def _choose(problem: Problem, surface: Surface, data: np.ndarray) -> tuple[float, bool]:
+def _choose(frame: GappyFrame, surface: Surface, data: np.ndarray) -> tuple[float, bool]:
     log_smoothing = 0.0
     for _ in range(MAX_ROUNDS):
         surface.fit(10**log_smoothing, ROUGH_TOLERANCE)
-        previous, log_smoothing = log_smoothing, _best_log_smoothing(problem, surface.heights, data)
-        if abs(log_smoothing - previous) < SETTLED or problem.workers.stop[0]:
+        previous, log_smoothing = log_smoothing, _best_log_smoothing(frame, surface.heights, data)
+        if abs(log_smoothing - previous) < SETTLED or frame.workers.stop[0]:
             return 10**log_smoothing, True
     return 10**log_smoothing, False
 
 
-def _best_log_smoothing(problem: Problem, heights: np.ndarray, data: np.ndarray) -> float:
+def _best_log_smoothing(frame: GappyFrame, heights: np.ndarray, data: np.ndarray) -> float:
     """Minimise the cross-validation score of the data, completed with the present surface."""
     spectrum = heights.astype(np.float32)
-    spectrum[problem.measured] = data
-    margins = [(0, 0 if wrap else fft.next_fast_len(n, True) - n) for n, wrap in zip(heights.shape, problem.periodic)]
-    spectrum, measured = np.pad(spectrum, margins, "symmetric"), np.pad(problem.measured, margins)
+    spectrum[frame.measured] = data
+    margins = [(0, 0 if wrap else fft.next_fast_len(n, True) - n) for n, wrap in zip(heights.shape, frame.periodic)]
+    spectrum, measured = np.pad(spectrum, margins, "symmetric"), np.pad(frame.measured, margins)
     # The Laplacian is diagonal in the cosine basis between mirrors, and in the Hartley basis on a periodic axis.
     eigenvalues = []
-    for axis, (size, wrap) in enumerate(zip(spectrum.shape, problem.periodic)):
+    for axis, (size, wrap) in enumerate(zip(spectrum.shape, frame.periodic)):
         spectrum = _hartley(spectrum, axis) if wrap else fft.dct(spectrum, axis=axis, norm="ortho")
         eigenvalues.append(np.float32(2 - 2 * np.cos((1 + wrap) * np.pi * np.arange(size) / size)))
     penalty = np.add.outer(*eigenvalues) ** 2
 
     def score(log_smoothing: float) -> float:
-        if problem.workers.stop[0]:
+        if frame.workers.stop[0]:
             return 0.0
         removed = penalty / (penalty + float(10**-log_smoothing))  # one minus Garcia's filter
         freedom = removed.mean(dtype=float)
         removed *= spectrum
-        for axis, wrap in enumerate(problem.periodic):
+        for axis, wrap in enumerate(frame.periodic):
             removed = _hartley(removed, axis) if wrap else fft.idct(removed, axis=axis, norm="ortho", overwrite_x=True)
         misfit = removed[measured]
         return dot(misfit, misfit) / len(data) / freedom**2

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._numerics.jit import inner_kernel, kernel
 from ..._numerics.linear import conjugate_gradients
-from ..base import Problem
+from ..base import GappyFrame
 
 DAMPING = (1.06, 1.82, 6.33)  # Chebyshev sweeps for eigenvalues from a tenth of their bound up to it
 REPEATS = (1, 1, 3, 9)  # of those sweeps on the finest levels, then on all others, where they cost next to nothing
@@ -29,16 +29,14 @@ class Level(NamedTuple):
 class Surface:
     """One component's surface. Each fit starts from the last."""
 
-    def __init__(self, problem: Problem, data: np.ndarray, max_iterations: int) -> None:
-        self.problem, self.data, self.max_iterations = problem, data, max_iterations
-        self.heights = np.zeros(problem.gaps.shape)
+    def __init__(self, frame: GappyFrame, data: np.ndarray, max_iterations: int) -> None:
+        self.frame, self.data, self.max_iterations = frame, data, max_iterations
+        self.heights = np.zeros(frame.gaps.shape)
 
     def fit(self, smoothing: float, tolerance: float) -> bool:
         """Update ``heights``, and say whether they converged."""
-        problem = self.problem
-        levels = [
-            Level(problem.measured.astype(np.float32, order="C"), smoothing**0.5, smoothing**0.5, *problem.periodic)
-        ]
+        frame = self.frame
+        levels = [Level(frame.measured.astype(np.float32, order="C"), smoothing**0.5, smoothing**0.5, *frame.periodic)]
         while levels[-1].weights.size > 1:
             levels.append(_coarsen(levels[-1]))
         # Fresh arrays of this size would cost more in page faults than the arithmetic on them.
@@ -46,14 +44,14 @@ class Surface:
         work = [tuple(np.empty((3, *level.weights.shape), np.float32)) for level in levels[1:]]
         work.insert(0, (np.empty_like(levels[0].weights), *image.view(np.float32).reshape(2, *image.shape)))
         residual = _apply(levels[0], self.heights, np.empty_like(image))
-        residual[problem.measured] -= self.data
+        residual[frame.measured] -= self.data
         change, converged = conjugate_gradients(
             lambda x: _apply(levels[0], x, image),
             lambda source: _cycle(levels, work, source),
             residual,
             lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
             self.max_iterations,
-            problem.workers,
+            frame.workers,
         )
         self.heights -= change
         return converged

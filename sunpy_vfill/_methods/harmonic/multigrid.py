@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._numerics.jit import inner_kernel, kernel
 from ..._numerics.linear import conjugate_gradients, standardise
-from ..base import Fill, Periodic, Problem
+from ..base import GappyFrame, GapValues, Periodic
 
 DAMPING = (0.56, 1.39)  # a Chebyshev pair of Jacobi sweeps, for the upper three quarters of the spectrum
 SAFETY = 0.2  # the cycle only estimates the error, so that estimate must fall this far below the tolerance
@@ -26,18 +26,18 @@ class Network(NamedTuple):
     wrap_x: bool
 
 
-def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
+def solve(frame: GappyFrame, tolerance: float, max_iterations: int) -> GapValues:
     """Fill the gaps."""
-    networks = [_finest(problem)]
+    networks = [_finest(frame)]
     while max(networks[-1].sink.shape) > 3:
         networks.append(_coarsen(networks[-1]))
-    standard, centre, scale = standardise(problem.values)
-    values = np.empty((len(standard), np.count_nonzero(problem.gaps)))
+    standard, centre, scale = standardise(frame.values)
+    values = np.empty((len(standard), np.count_nonzero(frame.gaps)))
 
     def component(index: int) -> bool:
-        known = np.zeros(problem.gaps.shape, np.float32)
-        known[problem.measured] = standard[index]
-        source = _neighbour_sum(known, problem.gaps, problem.periodic)
+        known = np.zeros(frame.gaps.shape, np.float32)
+        known[frame.measured] = standard[index]
+        source = _neighbour_sum(known, frame.gaps, frame.periodic)
         del known
         # Fresh arrays of this size would cost more in page faults than the arithmetic on them.
         work = [np.zeros_like(network.sink) for network in networks]
@@ -47,16 +47,16 @@ def solve(problem: Problem, tolerance: float, max_iterations: int) -> Fill:
             source,
             lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
             max_iterations,
-            problem.workers,
+            frame.workers,
         )
-        values[index] = solution[1:-1, 1:-1][problem.gaps]
+        values[index] = solution[1:-1, 1:-1][frame.gaps]
         return converged
 
-    converged = problem.workers.map(component, range(len(values)))
+    converged = frame.workers.map(component, range(len(values)))
     values *= scale
     values += centre
-    values.clip(problem.values.min(axis=1, keepdims=True), problem.values.max(axis=1, keepdims=True), out=values)
-    return Fill(values, converged=all(converged))
+    values.clip(frame.values.min(axis=1, keepdims=True), frame.values.max(axis=1, keepdims=True), out=values)
+    return GapValues(values, converged=all(converged))
 
 
 def _with_margin(image: np.ndarray, periodic: Periodic) -> np.ndarray:
@@ -72,10 +72,10 @@ def _neighbour_sum(image: np.ndarray, gaps: np.ndarray, periodic: Periodic) -> n
     return total
 
 
-def _finest(problem: Problem) -> Network:
-    gaps = _with_margin(problem.gaps, problem.periodic)
+def _finest(frame: GappyFrame) -> Network:
+    gaps = _with_margin(frame.gaps, frame.periodic)
     down, right = gaps * np.roll(gaps, -1, axis=0), gaps * np.roll(gaps, -1, axis=1)
-    return Network(down, right, _neighbour_sum(problem.measured, problem.gaps, problem.periodic), *problem.periodic)
+    return Network(down, right, _neighbour_sum(frame.measured, frame.gaps, frame.periodic), *frame.periodic)
 
 
 def _coarsen(fine: Network) -> Network:

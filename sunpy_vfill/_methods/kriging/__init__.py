@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..base import Fill, Method, Problem
+from ..base import GappyFrame, GapValues, Method
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,15 +39,15 @@ class Kriging(Method):
     def __post_init__(self) -> None:
         self._check("max_iterations", int, 1, 1e6)
 
-    def _fill(self, problem: Problem) -> Fill:
+    def _fill(self, frame: GappyFrame) -> GapValues:
         from .process import best_process
 
-        process = best_process(problem, self.max_iterations)
-        return Fill(process.mean(), error=process.error(), converged=process.converged)
+        process = best_process(frame, self.max_iterations)
+        return GapValues(process.mean(), error=process.error(), converged=process.converged)
 
-    def _draw(self, problem: Problem, members: int) -> Fill:
+    def _draw(self, frame: GappyFrame, members: int) -> GapValues:
         """Return conditional realisations, with the rows of all members one after another."""
         from .process import best_process
 
-        process = best_process(problem, self.max_iterations)
-        return Fill(np.vstack(list(process.realisations(members))), converged=process.converged)
+        process = best_process(frame, self.max_iterations)
+        return GapValues(np.vstack(list(process.realisations(members))), converged=process.converged)

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import dense
 from .blocks import block_means, local_mean
 
@@ -44,7 +44,7 @@ def block_divergence(flow: np.ndarray) -> np.ndarray:
     return ndimage.gaussian_filter(means[0], 0.5, (0, 1)) + ndimage.gaussian_filter(means[1], 0.5, (1, 0))
 
 
-def calibrate(problem: Problem, misses: Misses, divergence: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Return standard deviations whose 95% intervals hold 95%, from the stationary variances (components, gaps)."""
     ceiling = 1.1 * misses.variances.max()
 
@@ -55,9 +55,9 @@ def calibrate(problem: Problem, misses: Misses, divergence: np.ndarray, variance
     levels, wanted = hardness(misses.variances.T), hardness(variances)
     knots = np.arange(wanted.min(), wanted.max() + STEP, STEP).clip(levels.min(), levels.max())
     wanted = (wanted - wanted.min()) / STEP
-    rows, columns = np.nonzero(problem.measured)
+    rows, columns = np.nonzero(frame.measured)
     blocks = rows // BLOCK * divergence.shape[1] + columns // BLOCK
-    density = ndimage.gaussian_filter(block_means(problem.measured, BLOCK), 1.5) + 0.05
+    density = ndimage.gaussian_filter(block_means(frame.measured, BLOCK), 1.5) + 0.05
     odds = 1.07 / density.ravel()[blocks] - 1  # of a gap: measurements that stand alone are the most like one
     clues = np.array([divergence, np.log(density)])
     for clue, reach in zip(clues, REACH):
@@ -68,14 +68,14 @@ def calibrate(problem: Problem, misses: Misses, divergence: np.ndarray, variance
         chosen = np.flatnonzero(np.abs(levels - knot) < BAND)
         return _log_factors(misses.sizes[chosen], blocks[chosen], odds[chosen], clues)
 
-    logs = np.array(problem.workers.map(band, knots))
-    deviations, pixels = np.sqrt(variances), np.flatnonzero(problem.gaps)
+    logs = np.array(frame.workers.map(band, knots))
+    deviations, pixels = np.sqrt(variances), np.flatnonzero(frame.gaps)
 
     def scale(span: slice) -> None:
-        place = (np.array(np.divmod(pixels[span], problem.gaps.shape[1])) + 0.5) / BLOCK - 0.5
+        place = (np.array(np.divmod(pixels[span], frame.gaps.shape[1])) + 0.5) / BLOCK - 0.5
         deviations[:, span] *= np.exp(ndimage.map_coordinates(logs, [wanted[span], *place], order=1, mode="nearest"))
 
-    problem.workers.map(scale, spans(len(pixels), 2**15))
+    frame.workers.map(scale, spans(len(pixels), 2**15))
     return deviations
 
 

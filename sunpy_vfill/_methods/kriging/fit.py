@@ -8,7 +8,7 @@ range of distances gives equally many, so that long ranges, which decide wide ga
 import numpy as np
 
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import dense
 from .covariance import DIVERGING, FLOOR, ROTATING, X_ALONE, Y_ALONE, Covariance, factors, widths_for
 from .likelihood import predict
@@ -28,10 +28,10 @@ LEVEL = 10.0  # of the spectrum and the nugget, overall
 
 
 def fit(
-    problem: Problem, points: np.ndarray, values: np.ndarray, nearest: np.ndarray, order: np.ndarray, wary: bool
+    frame: GappyFrame, points: np.ndarray, values: np.ndarray, nearest: np.ndarray, order: np.ndarray, wary: bool
 ) -> Covariance:
     """Return the most probable covariance, by damped Fisher scoring. Unless ``wary``, misses are Gaussian."""
-    score = _Score(problem, points, values.clip(-TAME, TAME), TAILS if wary else 1e6)
+    score = _Score(frame, points, values.clip(-TAME, TAME), TAILS if wary else 1e6)
     sample = nearest[order[np.diff(np.floor(PER_OCTAVE * np.log2(np.arange(len(points)) + 1.0)), prepend=-1) > 0]]
     logs = score.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 1200 else [sample]:
@@ -55,11 +55,11 @@ def fit(
 class _Score:
     """Minus the log posterior of the logarithms of the weights and the nugget."""
 
-    def __init__(self, problem: Problem, points: np.ndarray, values: np.ndarray, tails: float) -> None:
-        self.workers, self.components, self.tails = problem.workers, values.shape[1], tails
-        self.widths = widths = widths_for(problem.gaps.shape)
+    def __init__(self, frame: GappyFrame, points: np.ndarray, values: np.ndarray, tails: float) -> None:
+        self.workers, self.components, self.tails = frame.workers, values.shape[1], tails
+        self.widths = widths = widths_for(frame.gaps.shape)
         # Along an axis that is not periodic, the circle is so long that nothing comes round it.
-        sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(problem.gaps.shape, problem.periodic)]
+        sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(frame.gaps.shape, frame.periodic)]
         self.data = (*(factors(size, widths) for size in sizes), points, values)
         kinds = [*[X_ALONE, Y_ALONE][: self.components], DIVERGING, ROTATING]
         self.free = np.append(np.isin(np.arange(4), kinds).repeat(len(widths)), [True] * self.components)

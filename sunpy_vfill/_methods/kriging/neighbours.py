@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from ..._numerics.jit import inner_kernel
 from ..._numerics.workers import spans
-from ..base import Periodic, Problem
+from ..base import GappyFrame, Periodic
 
 CHUNK = 2048
 
@@ -35,7 +35,7 @@ def tree(points: np.ndarray, shape: tuple[int, ...], periodic: Periodic) -> cKDT
     return cKDTree(points, boxsize=box, balanced_tree=False, compact_nodes=False)
 
 
-def predecessors(problem: Problem, points: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
+def predecessors(frame: GappyFrame, points: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
     """
     Return (points, count + 1): for each point its nearest earlier ones, then itself, after -1 in unused places.
 
@@ -46,9 +46,9 @@ def predecessors(problem: Problem, points: np.ndarray, order: np.ndarray, count:
     rank, end = np.argsort(order).astype(np.int32), len(points)
     while end > 1:
         start, known = (3 * end // 4 if end > 4 * count else 0), np.flatnonzero(rank < end)
-        index, todo = tree(points[known], problem.gaps.shape, problem.periodic), known[rank[known] >= start]
+        index, todo = tree(points[known], frame.gaps.shape, frame.periodic), known[rank[known] >= start]
         search = partial(_search, table, points, rank, known, index, min(end, 5 * count // 4 + 1) if start else end)
-        problem.workers.map(search, [todo[span] for span in spans(len(todo), CHUNK)])
+        frame.workers.map(search, [todo[span] for span in spans(len(todo), CHUNK)])
         end = start
     return table
 

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..._numerics.convolution import Convolution
 from ..._numerics.linear import conjugate_gradients, dot
-from ..base import Problem
+from ..base import GappyFrame
 from ..harmonic import Harmonic
 from . import neighbours
 from .adapt import adapt, stationary
@@ -34,61 +34,61 @@ class Solution(NamedTuple):
     slack: np.ndarray  # (components, 1), the solver's own error, which matters on a field without noise
 
 
-def best_process(problem: Problem, max_iterations: int) -> "Process":
+def best_process(frame: GappyFrame, max_iterations: int) -> "Process":
     """
     Return the process that is wary of wild vectors, unless a small feature stands out and a trusting one does better.
 
     To the wary fit, a lone vortex on a still background is all wild vectors. Only one process is in memory at a time.
     """
-    process = Process(problem, max_iterations)
+    process = Process(frame, max_iterations)
     if not process.peaked:
         return process
     to_beat = process.mean_miss
     del process
-    if (process := Process(problem, max_iterations, wary=False)).mean_miss < to_beat:
+    if (process := Process(frame, max_iterations, wary=False)).mean_miss < to_beat:
         return process
     del process
-    return Process(problem, max_iterations)
+    return Process(frame, max_iterations)
 
 
 class Process:
     """Values inside are (points, components) in row order, and standardised."""
 
-    def __init__(self, problem: Problem, max_iterations: int, wary: bool = True) -> None:
-        self.problem, self.max_iterations, self.converged = problem, max_iterations, True
-        shape, workers = problem.gaps.shape, problem.workers
-        self.order = order = neighbours.coarse_to_fine(problem.measured)
-        points = np.argwhere(problem.measured).astype(np.int32)
-        self.at = np.flatnonzero(problem.measured)
+    def __init__(self, frame: GappyFrame, max_iterations: int, wary: bool = True) -> None:
+        self.frame, self.max_iterations, self.converged = frame, max_iterations, True
+        shape, workers = frame.gaps.shape, frame.workers
+        self.order = order = neighbours.coarse_to_fine(frame.measured)
+        points = np.argwhere(frame.measured).astype(np.int32)
+        self.at = np.flatnonzero(frame.measured)
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
-        edge_share = ndimage.maximum_filter(problem.gaps, 3, mode="wrap")[problem.measured].mean()
+        edge_share = ndimage.maximum_filter(frame.gaps, 3, mode="wrap")[frame.measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        nearest = neighbours.predecessors(problem, points, order, NEIGHBOURS)
+        nearest = neighbours.predecessors(frame, points, order, NEIGHBOURS)
         evenly = order[: len(points) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
-        self.values, self.prior_mean, self.scale, self.peaked = scaled(problem, evenly, nearest, wary)
+        self.values, self.prior_mean, self.scale, self.peaked = scaled(frame, evenly, nearest, wary)
 
         def fitted() -> tuple[Covariance, Model, Whitener]:
-            covariance = fit(problem, points, self.values, nearest, order, wary)
-            model = stationary(problem, points, covariance)
+            covariance = fit(frame, points, self.values, nearest, order, wary)
+            model = stationary(frame, points, covariance)
             return covariance, model, Whitener(model, nearest, workers)
 
         covariance, self.stationary, whitener = fitted()
         self.trend_divergence: np.ndarray | float = 0.0
-        if problem.guides and (trend := guided_trend(problem, points, self.values, whitener, order)) is not None:
+        if frame.guides and (trend := guided_trend(frame, points, self.values, whitener, order)) is not None:
             trend -= self._measured(trend)[evenly].mean(axis=0)[:, None, None]
             self.values -= self._measured(trend)
-            self.prior_mean = self.prior_mean + self.scale * trend[:, problem.gaps]
+            self.prior_mean = self.prior_mean + self.scale * trend[:, frame.gaps]
             self.trend_divergence = block_divergence(trend)
             del self.stationary, whitener, trend
             covariance, self.stationary, whitener = fitted()
         workers.progress(0.3)
         self.nugget, expected = covariance.nugget, whitener.sequential_variances()
-        self.model, self.roughness = adapt(problem, covariance, self.stationary, self.values, whitener)
+        self.model, self.roughness = adapt(frame, covariance, self.stationary, self.values, whitener)
         self.whitener = whitener.rebuild(self.model)
         adapted = whitener.sequential_variances()
         self.typical = np.median(adapted)
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted)
-        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * problem.unit_factors).sum()
+        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * frame.unit_factors).sum()
         sizes /= np.sqrt(expected)
         varying = (self.scale[:, 0] > 0) | (not self.scale.any())  # a constant component would dilute the other
         self.misses = Misses(sizes[:, varying].astype(np.float32), expected.astype(np.float32))
@@ -102,21 +102,21 @@ class Process:
     def error(self) -> np.ndarray:
         """Return the standard deviation of that estimate's error. A single measurement says nothing of it."""
         error = self.scale * np.hypot(self._deviations(), self._solution.slack)
-        self.problem.workers.progress(0.9)
+        self.frame.workers.progress(0.9)
         return error if len(self.values) > 1 else error * np.nan
 
     def realisations(self, members: int) -> Iterator[np.ndarray]:
         """Yield the mean plus the error that the same fill makes of a random field with the fitted covariance."""
-        mean, gaps = self.mean(), self.problem.gaps
-        modelled = variances(self.problem, self.model, self.roughness, self.nugget, self.order)
+        mean, gaps = self.mean(), self.frame.gaps
+        modelled = variances(self.frame, self.model, self.roughness, self.nugget, self.order)
         stretch = np.sqrt((self._deviations() ** 2).sum() / modelled.sum())
         noise = np.sqrt(self.nugget)[:, None] * self.roughness[gaps]
-        for member, rng in enumerate(np.random.default_rng(self.problem.seed).spawn(members)):
+        for member, rng in enumerate(np.random.default_rng(self.frame.seed).spawn(members)):
             field = self.broad.draw(rng) + self.roughness * self.fine.draw(rng)
             seen = self._measured(field) + rng.normal(0, np.sqrt(self.model.noise))
             unseen = field[:, gaps] + rng.normal(0, noise)
             yield mean + self.scale * stretch * (unseen - self._krige(seen)[0])
-            self.problem.workers.progress(0.5 + 0.5 * (member + 1) / members)
+            self.frame.workers.progress(0.5 + 0.5 * (member + 1) / members)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -125,8 +125,8 @@ class Process:
         return Solution(estimate, block_divergence(field) + self.trend_divergence, slack)
 
     def _deviations(self) -> np.ndarray:
-        modelled = variances(self.problem, self.stationary, np.ones_like(self.roughness), self.nugget, self.order)
-        return calibrate(self.problem, self.misses, self._solution.divergence, modelled)
+        modelled = variances(self.frame, self.stationary, np.ones_like(self.roughness), self.nugget, self.order)
+        return calibrate(self.frame, self.misses, self._solution.divergence, modelled)
 
     def _measured(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images.reshape(len(images), -1).take(self.at, axis=1).T)
@@ -135,11 +135,11 @@ class Process:
         """Return the broad and the fine covariance times weights, the fine one not yet made rough."""
         rough = weights * self.model.roughness[:, None]  # its range of variances is small, so single precision serves
         parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
-        return self.problem.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
+        return self.frame.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
 
     def _krige(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the estimate at the gaps, the solver's whole images (which are reused), and what it left unfitted."""
-        problem, model, typical, residual = self.problem, self.model, self.typical, values.copy()
+        frame, model, typical, residual = self.frame, self.model, self.typical, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
             broad, fine = map(self._measured, self._spread(weights, np.float32))
@@ -151,7 +151,7 @@ class Process:
 
         trust = 1 / (1 + model.noise / (LEFTOVER**2 * typical))  # what is left at a wild vector is not to be spread
         weights, converged = conjugate_gradients(
-            apply, self.whitener.precision, residual, small, self.max_iterations, problem.workers
+            apply, self.whitener.precision, residual, small, self.max_iterations, frame.workers
         )
         self.converged &= converged
         field, fine = self._spread(weights, np.float64)
@@ -159,7 +159,7 @@ class Process:
         field += fine
         # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
         rest = trust * (values - self._measured(field) - model.noise * weights)
-        estimate = Harmonic(tolerance=1e-3)._fill(replace(problem, values=rest.T)).values
+        estimate = Harmonic(tolerance=1e-3)._fill(replace(frame, values=rest.T)).values
         for row, image in zip(estimate, field):
-            row += image[problem.gaps]
+            row += image[frame.gaps]
         return estimate, field, rest

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._numerics.linear import standardise
-from ..base import Problem
+from ..base import GappyFrame
 from . import dense
 from .vecchia import Whitener
 
@@ -19,7 +19,7 @@ ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
 
 
 def guided_trend(
-    problem: Problem, points: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
+    frame: GappyFrame, points: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
 ) -> np.ndarray | None:
     """
     Regress the measurements on smoothed guides and their gradients, by generalised least squares.
@@ -27,7 +27,7 @@ def guided_trend(
     Groups of terms enter one at a time, the best first, while the data support them. Returns (components, y, x), or
     None if no group did.
     """
-    guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in problem.guides]
+    guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in frame.guides]
     groups = list(_groups(len(guides), values.shape[1]))
     terms = [term for group in groups for term in group]
     group_of = np.repeat(np.arange(len(groups)), len(SMOOTHING))
@@ -39,7 +39,7 @@ def guided_trend(
     target = whitened(values)
     if not target.any():  # constant measurements leave nothing to explain
         return None
-    design = np.array(problem.workers.map(lambda term: whitened(_image(problem, guides, term)[:, *points.T].T), terms))
+    design = np.array(frame.workers.map(lambda term: whitened(_image(frame, guides, term)[:, *points.T].T), terms))
     lengths = np.sqrt(np.einsum("pn,pn->p", design, design)) + 1e-300
     design /= lengths[:, None]
     gram, projection = np.einsum("pn,qn->pq", design, design), np.einsum("pn,n->p", design, target)
@@ -66,7 +66,7 @@ def guided_trend(
     if not strengths.any():
         return None
     coefficients = evidence(strengths)[1] / lengths
-    parts = (weight * _image(problem, guides, term) for weight, term in zip(coefficients, terms) if weight)
+    parts = (weight * _image(frame, guides, term) for weight, term in zip(coefficients, terms) if weight)
     return sum(parts, np.zeros(()))
 
 
@@ -80,9 +80,9 @@ def _groups(guides: int, components: int) -> Iterator[list[Term]]:
             yield [(guide, width, pattern) for width in SMOOTHING]
 
 
-def _image(problem: Problem, guides: list[np.ndarray], term: Term) -> np.ndarray:
+def _image(frame: GappyFrame, guides: list[np.ndarray], term: Term) -> np.ndarray:
     guide, width, orders = term
-    modes = ["wrap" if wrap else "reflect" for wrap in problem.periodic]
+    modes = ["wrap" if wrap else "reflect" for wrap in frame.periodic]
     smooth = ndimage.gaussian_filter(guides[guide], width, mode=modes)
     image = np.zeros((len(orders), *smooth.shape))
     for part, order in zip(image, orders):
@@ -91,5 +91,5 @@ def _image(problem: Problem, guides: list[np.ndarray], term: Term) -> np.ndarray
         elif order is not None:
             axis = order.index(1)
             ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis, part, modes[axis])
-            np.moveaxis(part, axis, 0)[[0, -1]] *= 1 if problem.periodic[axis] else 2  # one-sided at an edge
+            np.moveaxis(part, axis, 0)[[0, -1]] *= 1 if frame.periodic[axis] else 2  # one-sided at an edge
     return image

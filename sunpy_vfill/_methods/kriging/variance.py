@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from ..._numerics.jit import vector_kernel
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import dense, neighbours
 from .blocks import block_sums
 from .covariance import Model
@@ -17,12 +17,12 @@ CHECKED, MANY = 128, (72, 24)  # tiles that are redone, and their near and far m
 
 
 def variances(
-    problem: Problem, model: Model, roughness: np.ndarray, nugget: np.ndarray, order: np.ndarray
+    frame: GappyFrame, model: Model, roughness: np.ndarray, nugget: np.ndarray, order: np.ndarray
 ) -> np.ndarray:
     """Return the model's variance (components, gaps) given the measurements, the gaps' own noise included."""
-    gaps, points, tiles = problem.gaps, model.points, _tiling(problem)
+    gaps, points, tiles = frame.gaps, model.points, _tiling(frame)
     sets = np.arange(len(points)), order[: len(points) // THINNING + 1]
-    trees = [neighbours.tree(points[chosen], gaps.shape, problem.periodic) for chosen in sets]
+    trees = [neighbours.tree(points[chosen], gaps.shape, frame.periodic) for chosen in sets]
 
     def image(tiles: np.ndarray, near: int, far: int, chunk: int) -> np.ndarray:
         result = np.zeros((len(nugget), *gaps.shape), np.float32)
@@ -35,7 +35,7 @@ def variances(
             ]
             _tiles(model, nugget, gaps, roughness, tiles[span], np.hstack(found), near + far, result)
 
-        problem.workers.map(run, spans(len(tiles), chunk))
+        frame.workers.map(run, spans(len(tiles), chunk))
         return result
 
     # The fill draws on all measurements, so on a smooth field it does better than a tile's few. Some tiles are redone
@@ -52,10 +52,10 @@ def variances(
     return result
 
 
-def _tiling(problem: Problem) -> np.ndarray:
+def _tiling(frame: GappyFrame) -> np.ndarray:
     """Return each tile's top, left and stride. Far from any measurement, every second pixel tells the variance."""
-    wanted = block_sums(problem.gaps, TILE) > 0
-    near = block_sums(ndimage.maximum_filter(block_sums(problem.measured, TILE), 3, mode="wrap"), 2) > 0
+    wanted = block_sums(frame.gaps, TILE) > 0
+    near = block_sums(ndimage.maximum_filter(block_sums(frame.measured, TILE), 3, mode="wrap"), 2) > 0
     small = wanted & near.repeat(2, 0).repeat(2, 1)[: wanted.shape[0], : wanted.shape[1]]
     kinds = (small, 1), ((block_sums(wanted, 2) > 0) & ~near, 2)
     return np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])

@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from scipy import ndimage
 
-from ..base import Fill, Method, Origin, Problem
+from ..base import GappyFrame, GapValues, Method, Origin
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,12 +22,12 @@ class _Walks(Method):
         self._check("sigma", float, 0.01, 100)
         self._check("min_success", float, 1e-9, 1)
 
-    def _walk(self, problem: Problem, chosen: np.ndarray) -> np.ndarray:
+    def _walk(self, frame: GappyFrame, chosen: np.ndarray) -> np.ndarray:
         from .walk import walk
 
         # The slack keeps a product such as 0.07 * 100, which rounds up, from asking for one more walk.
         needed = max(1, int(np.ceil(self.min_success * self.walks * (1 - 1e-12))))
-        return walk(problem, chosen, self.walks, needed, self.max_steps, self.sigma)
+        return walk(frame, chosen, self.walks, needed, self.max_steps, self.sigma)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +62,9 @@ class SMC(_Walks):
 
     _name: ClassVar[str] = "smc"
 
-    def _fill(self, problem: Problem) -> Fill:
-        values = self._walk(problem, problem.gaps)
-        return _answer(problem, values, np.isnan(values[0]), Origin.UNFILLED)
+    def _fill(self, frame: GappyFrame) -> GapValues:
+        values = self._walk(frame, frame.gaps)
+        return _answer(frame, values, np.isnan(values[0]), Origin.UNFILLED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,29 +113,29 @@ class MMC(_Walks):
         if self.gate not in ("walks", "density"):
             raise ValueError(f"MMC got gate={self.gate!r}; give 'walks' or 'density'.")
 
-    def _fill(self, problem: Problem) -> Fill:
+    def _fill(self, frame: GappyFrame) -> GapValues:
         from .neighbourhood import fill_from_groups
 
-        values = self._walk(problem, problem.gaps if self.gate == "walks" else self._dense(problem))
+        values = self._walk(frame, frame.gaps if self.gate == "walks" else self._dense(frame))
         failed = np.isnan(values[0])
         if failed.any():
-            fill_from_groups(problem, values, self.group_size)
-        return _answer(problem, values, failed, Origin.NEIGHBOURHOOD)
+            fill_from_groups(frame, values, self.group_size)
+        return _answer(frame, values, failed, Origin.NEIGHBOURHOOD)
 
-    def _dense(self, problem: Problem) -> np.ndarray:
+    def _dense(self, frame: GappyFrame) -> np.ndarray:
         """Find the pixels with a square about them in which measured pixels outnumber gaps."""
-        votes = problem.measured.astype(np.int16) - problem.gaps
+        votes = frame.measured.astype(np.int16) - frame.gaps
         dense = np.zeros(votes.shape, bool)
         for radius in range(1, self.density_radius + 1):
             lead = votes
-            for axis, wrap in enumerate(problem.periodic):
+            for axis, wrap in enumerate(frame.periodic):
                 side = min(2 * radius + 1, votes.shape[axis]) if wrap else 2 * radius + 1
                 lead = ndimage.correlate1d(lead, np.ones(side), axis, mode="wrap" if wrap else "constant")
             dense |= lead > 0
         return dense
 
 
-def _answer(problem: Problem, values: np.ndarray, failed: np.ndarray, fallback: Origin) -> Fill:
+def _answer(frame: GappyFrame, values: np.ndarray, failed: np.ndarray, fallback: Origin) -> GapValues:
     # Rounding alone could carry a mean past the values that it is the mean of.
-    values.clip(problem.values.min(axis=1, keepdims=True), problem.values.max(axis=1, keepdims=True), out=values)
-    return Fill(values, np.where(failed, np.uint8(fallback), np.uint8(Origin.WALKS)))
+    values.clip(frame.values.min(axis=1, keepdims=True), frame.values.max(axis=1, keepdims=True), out=values)
+    return GapValues(values, np.where(failed, np.uint8(fallback), np.uint8(Origin.WALKS)))

@@ -13,7 +13,7 @@ from scipy import special
 
 from ..._numerics.jit import kernel
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import streams
 
 TABLE_BITS = 10  # of one eighth of the directions; larger tables would fall out of the fastest cache
@@ -44,33 +44,33 @@ def unpack(move: int, mirrors: int) -> tuple[np.int32, np.int32, np.int32]:
     return np.int32(-dy if mirrors & 2 else dy), np.int32(-dx if mirrors & 4 else dx), np.int32(move & 0xFFFF)
 
 
-def cell_codes(problem: Problem, sigma: float) -> np.ndarray:
+def cell_codes(frame: GappyFrame, sigma: float) -> np.ndarray:
     """Return, for each cell, the level of the longest move that is safe from anywhere in it, or its special code."""
-    codes = np.full(np.multiply(problem.gaps.shape, CELLS), len(RADII) - 1, np.uint8)
+    codes = np.full(np.multiply(frame.gaps.shape, CELLS), len(RADII) - 1, np.uint8)
     reach = min(int(np.ceil(RADII[-1] * sigma)), _WIDEST)
-    outside = ~(problem.measured | problem.gaps)
+    outside = ~(frame.measured | frame.gaps)
     if outside.any():
         # A move ends up to one step beyond its disc, and that step must not pass through a wall.
         longest = np.abs(_unit_tables()[0][0]).max() * sigma
-        _avoid(problem, outside, WALL, reach + int(np.ceil(longest)), longest, sigma, codes)
-    _avoid(problem, problem.measured, MEASURED, reach, 0, sigma, codes)
+        _avoid(frame, outside, WALL, reach + int(np.ceil(longest)), longest, sigma, codes)
+    _avoid(frame, frame.measured, MEASURED, reach, 0, sigma, codes)
     return codes
 
 
 def _avoid(
-    problem: Problem, obstacles: np.ndarray, code: int, reach: int, margin: float, sigma: float, codes: np.ndarray
+    frame: GappyFrame, obstacles: np.ndarray, code: int, reach: int, margin: float, sigma: float, codes: np.ndarray
 ) -> None:
     """Give obstacles their code, and lower the level of each cell until its disc keeps a margin from them."""
     room = np.sqrt(np.arange((reach * CELLS) ** 2 + 1)) / CELLS - margin
     levels = np.where(room >= 0, np.searchsorted(RADII * sigma, room, side="right") - 1, NEAR_WALL).astype(np.uint8)
     # Mirror images beyond a reflecting edge are never nearer than their originals, so only wrapping brings any in.
-    for axis, wrap in enumerate(problem.periodic):
+    for axis, wrap in enumerate(frame.periodic):
         widths = [(reach, reach) if other == axis else (0, 0) for other in (0, 1)]
         obstacles = np.pad(obstacles, widths, "wrap" if wrap else "constant")
     obstacles, far = np.ascontiguousarray(obstacles), (np.uint16 if len(levels) < 2**15 else np.uint32)(len(levels) - 1)
-    problem.workers.map(
+    frame.workers.map(
         lambda rows: _avoid_in_rows(obstacles, code, reach, far, levels, rows.start, rows.stop, codes),
-        spans(len(problem.gaps), 64),
+        spans(len(frame.gaps), 64),
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._numerics.jit import inner_kernel, kernel
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import streams
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right; the ends are excluded
@@ -28,23 +28,23 @@ class Census(NamedTuple):
     pad_x: int
 
 
-def fill_from_groups(problem: Problem, means: np.ndarray, group_size: int) -> None:
+def fill_from_groups(frame: GappyFrame, means: np.ndarray, group_size: int) -> None:
     """Replace each NaN in ``means`` (components, gaps)."""
-    ny, nx = problem.gaps.shape
-    pad_y, pad_x = ny // 2 * problem.periodic[0], nx // 2 * problem.periodic[1]
-    numbers = np.cumsum(problem.measured, dtype=np.int32).reshape(ny, nx) - 1
-    summed, listed = _index(np.ascontiguousarray(problem.measured), numbers, pad_y, pad_x)
+    ny, nx = frame.gaps.shape
+    pad_y, pad_x = ny // 2 * frame.periodic[0], nx // 2 * frame.periodic[1]
+    numbers = np.cumsum(frame.measured, dtype=np.int32).reshape(ny, nx) - 1
+    summed, listed = _index(np.ascontiguousarray(frame.measured), numbers, pad_y, pad_x)
     census = Census(summed, listed, ny, nx, pad_y, pad_x)
-    values = np.ascontiguousarray(problem.values.T)
-    pixels = np.flatnonzero(problem.gaps)
-    gaps = np.ascontiguousarray(problem.gaps)
-    key = problem.seed.generate_state(2, np.uint64)[1]
+    values = np.ascontiguousarray(frame.values.T)
+    pixels = np.flatnonzero(frame.gaps)
+    gaps = np.ascontiguousarray(frame.gaps)
+    key = frame.seed.generate_state(2, np.uint64)[1]
 
     def run(span: slice) -> None:
         todo = span.start + np.flatnonzero(np.isnan(means[0, span]))
         _fill_pixels(census, gaps, values, pixels, todo, group_size, key, means)
 
-    problem.workers.map(run, spans(len(pixels), max(64, 40960 // group_size)))
+    frame.workers.map(run, spans(len(pixels), max(64, 40960 // group_size)))
 
 
 @kernel

@@ -14,7 +14,7 @@ from numpy import int32, uint32, uint64
 
 from ..._numerics.jit import inline_kernel, inner_kernel, kernel
 from ..._numerics.workers import spans
-from ..base import Problem
+from ..base import GappyFrame
 from . import streams
 from .edges import bounce
 from .moves import CELL, CELLS, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, cell_codes, table, unpack
@@ -61,21 +61,21 @@ class Arena(NamedTuple):
     key: uint64
 
 
-def walk(problem: Problem, chosen: np.ndarray, walks: int, needed: int, max_steps: int, sigma: float) -> np.ndarray:
+def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_steps: int, sigma: float) -> np.ndarray:
     """Return the mean hit for each gap; NaN where it is not ``chosen``, or fewer than ``needed`` walks succeed."""
-    codes = cell_codes(problem, sigma)
-    numbers = np.cumsum(problem.measured, dtype=int32) - 1
-    values = np.ascontiguousarray(problem.values.T)
-    key = problem.seed.generate_state(1, uint64)[0]
-    arena = Arena(codes, *problem.periodic, table(sigma), numbers, values, walks, needed, max_steps, key)
-    pixels, chosen = np.flatnonzero(problem.gaps), chosen[problem.gaps]
+    codes = cell_codes(frame, sigma)
+    numbers = np.cumsum(frame.measured, dtype=int32) - 1
+    values = np.ascontiguousarray(frame.values.T)
+    key = frame.seed.generate_state(1, uint64)[0]
+    arena = Arena(codes, *frame.periodic, table(sigma), numbers, values, walks, needed, max_steps, key)
+    pixels, chosen = np.flatnonzero(frame.gaps), chosen[frame.gaps]
     means = np.full((values.shape[1], len(pixels)), np.nan)
 
     def run(span: slice) -> None:
         todo = np.flatnonzero(chosen[span])
-        means[:, span.start + todo] = _walk_pixels(arena, pixels[span][todo], problem.workers.stop).T
+        means[:, span.start + todo] = _walk_pixels(arena, pixels[span][todo], frame.workers.stop).T
 
-    problem.workers.map(run, spans(len(pixels), int(np.clip(len(pixels) // 16, LANES, 128 * LANES))), report=True)
+    frame.workers.map(run, spans(len(pixels), int(np.clip(len(pixels) // 16, LANES, 128 * LANES))), report=True)
     return means
 
 

@@ -1,15 +1,15 @@
 """Which frames are tested, and which method wins."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..._gaps.survey import Job, survey
+from ..._gaps.survey import FrameInputs, survey
 from ..._methods import MMC, Method, resolve
 from ..._notices import progress_bar
 from ..._numerics.workers import Workers
-from ..plan import Plan
 from .holdout import Trials, hold_out, testable
 from .scores import real_weights, score
 
@@ -18,18 +18,18 @@ FRAMES = 3
 TIE = 0.01  # the test cannot tell errors this close to the least apart, so the method that is listed first wins
 
 
-def sample_jobs(plan: Plan) -> list[Job]:
+def sample_frames(plan: Sequence[FrameInputs]) -> list[FrameInputs]:
     """Return the first, middle and last frames."""
-    return [plan.jobs[index] for index in np.unique(np.linspace(0, len(plan.jobs) - 1, FRAMES).astype(int))]
+    return [plan[index] for index in np.unique(np.linspace(0, len(plan) - 1, FRAMES).astype(int))]
 
 
 def try_methods(
-    jobs: Sequence[Job], methods: Sequence[Method], rounds: int | None, progress: bool | None
+    plan: Sequence[FrameInputs], methods: Sequence[Method], rounds: int | None, progress: bool | None
 ) -> Trials | None:
     """Return the trials on those frames that can be tested, or None if none can."""
     with progress_bar(1, progress, "Validating") as advance, Workers() as workers:
-        problems = [problem for job in jobs if testable(problem := survey(job, workers).problem)]
-        return hold_out(problems, methods, rounds, advance) if problems else None
+        gappy_frames = [gappy for inputs in plan if testable(gappy := survey(inputs, workers, Counter())[0])]
+        return hold_out(gappy_frames, methods, rounds, advance) if gappy_frames else None
 
 
 def ranking(trials: Trials) -> np.ndarray:
@@ -39,16 +39,16 @@ def ranking(trials: Trials) -> np.ndarray:
     return np.argsort(np.maximum(errors, (1 + TIE) * errors.min()), kind="stable")
 
 
-def choose(plan: Plan, progress: bool | None) -> Any:
+def choose(plan: Sequence[FrameInputs], lazy: bool, progress: bool | None) -> Any:
     """Return the winning method, or for lazy data a promise of it."""
-    if plan.lazy:
+    if lazy:
         import dask
 
-        return dask.delayed(_winner)(sample_jobs(plan), False)
-    return _winner(sample_jobs(plan), progress)
+        return dask.delayed(_winner)(sample_frames(plan), False)
+    return _winner(sample_frames(plan), progress)
 
 
-def _winner(jobs: Sequence[Job], progress: bool | None) -> Method:
+def _winner(plan: Sequence[FrameInputs], progress: bool | None) -> Method:
     methods = [resolve(name) for name in CANDIDATES]
-    trials = try_methods(jobs, methods, None, progress)
+    trials = try_methods(plan, methods, None, progress)
     return MMC() if trials is None else methods[ranking(trials)[0]]

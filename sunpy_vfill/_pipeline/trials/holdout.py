@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..._methods import Method, Periodic, Problem, fill
+from ..._methods import GappyFrame, Method, Periodic, fill
 
 DEPTH_EDGES = np.array([1, 2, 4, 8, 16, 32, 64, 128])  # a class holds the depths up to and including its edge
 SHARE = 0.1  # of the measured pixels that one round aims to hide; more would make the test harder than the real fill
@@ -27,9 +27,9 @@ class Trials(NamedTuple):
     converged: list[bool]
 
 
-def testable(problem: Problem) -> bool:
+def testable(gappy: GappyFrame) -> bool:
     """Tell whether a frame has gaps to imitate, and pixels to spare."""
-    return bool(problem.gaps.any()) and problem.values.shape[1] >= FEWEST
+    return bool(gappy.gaps.any()) and gappy.values.shape[1] >= FEWEST
 
 
 def depth_class(depths: np.ndarray) -> np.ndarray:
@@ -38,32 +38,32 @@ def depth_class(depths: np.ndarray) -> np.ndarray:
 
 
 def hold_out(
-    problems: Sequence[Problem], methods: Sequence[Method], rounds: int | None, advance: Callable[[float], None]
+    gappy_frames: Sequence[GappyFrame], methods: Sequence[Method], rounds: int | None, advance: Callable[[float], None]
 ) -> Trials:
     """Try each method on each frame. ``advance`` is told the share of the work that is done."""
-    measured = sum(problem.values.shape[1] for problem in problems)
-    rounds = rounds or int(np.clip(np.ceil(ENOUGH / (SHARE * measured)), np.ceil(3 / len(problems)), 12))
+    measured = sum(gappy.values.shape[1] for gappy in gappy_frames)
+    rounds = rounds or int(np.clip(np.ceil(ENOUGH / (SHARE * measured)), np.ceil(3 / len(gappy_frames)), 12))
     gap_depths, depths, truth, guesses, errors = [], [], [], [], []
     converged = [True] * len(methods)
-    for problem in problems:
-        rng = np.random.default_rng(problem.seed)
-        depth = _depth(problem.measured, problem.periodic)
-        gap_depths.append(depth[problem.gaps])
-        mean, factors = problem.values.mean(axis=1, keepdims=True), problem.unit_factors[:, None]
+    for gappy in gappy_frames:
+        rng = np.random.default_rng(gappy.seed)
+        depth = _depth(gappy.measured, gappy.periodic)
+        gap_depths.append(depth[gappy.gaps])
+        mean, factors = gappy.values.mean(axis=1, keepdims=True), gappy.unit_factors[:, None]
         for _ in range(rounds):
-            hidden = _hide(problem, depth, rng)
-            kept = ~hidden[problem.measured]
-            measured_now, gaps_now = problem.measured & ~hidden, problem.gaps | hidden
-            trial = replace(problem, values=problem.values[:, kept], measured=measured_now, gaps=gaps_now)
-            depths.append(_depth(trial.measured, problem.periodic)[hidden])
-            truth.append((problem.values[:, ~kept] - mean) * factors)
+            hidden = _hide(gappy, depth, rng)
+            kept = ~hidden[gappy.measured]
+            measured_now, gaps_now = gappy.measured & ~hidden, gappy.gaps | hidden
+            trial = replace(gappy, values=gappy.values[:, kept], measured=measured_now, gaps=gaps_now)
+            depths.append(_depth(trial.measured, gappy.periodic)[hidden])
+            truth.append((gappy.values[:, ~kept] - mean) * factors)
             fills, where = [fill(method, trial) for method in methods], hidden[trial.gaps]
             converged = [so_far and answer.converged for so_far, answer in zip(converged, fills)]
             # A pixel that a method leaves unfilled scores as the mean does.
             guesses.append([np.nan_to_num(answer.values[:, where] - mean) * factors for answer in fills])
             unknown = np.full(truth[-1].shape, np.nan)
             errors.append([unknown if answer.error is None else answer.error[:, where] * factors for answer in fills])
-            advance(len(depths) / (rounds * len(problems)))
+            advance(len(depths) / (rounds * len(gappy_frames)))
     joined = [np.concatenate(arrays, axis=-1) for arrays in (gap_depths, depths, truth, guesses, errors)]
     return Trials(joined[0], joined[1], joined[2], joined[3], joined[4], converged)
 
@@ -75,11 +75,11 @@ def _depth(measured: np.ndarray, periodic: Periodic) -> np.ndarray:
     return depth[margins[0] : margins[0] + measured.shape[0], margins[1] : margins[1] + measured.shape[1]]
 
 
-def _hide(problem: Problem, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _hide(gappy: GappyFrame, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Copy the real gaps about random gap pixels on to random measured ones, for each class of depth in proportion."""
     hidden = np.zeros(depth.shape, bool)
-    targets, sources = np.argwhere(problem.measured), np.argwhere(problem.gaps)
-    classes = depth_class(depth[problem.gaps])
+    targets, sources = np.argwhere(gappy.measured), np.argwhere(gappy.gaps)
+    classes = depth_class(depth[gappy.gaps])
     total = 0
     for number in np.unique(classes)[::-1]:
         choices = sources[classes == number]
@@ -92,7 +92,7 @@ def _hide(problem: Problem, depth: np.ndarray, rng: np.random.Generator) -> np.n
             high = np.minimum(int(radius) + 1, depth.shape - np.maximum(source, target))
             there, here = (tuple(map(slice, centre - low, centre + high)) for centre in (source, target))
             y, x = np.ogrid[-low[0] : high[0], -low[1] : high[1]]
-            patch = problem.gaps[there] & (y**2 + x**2 <= radius**2) & problem.measured[here] & ~hidden[here]
+            patch = gappy.gaps[there] & (y**2 + x**2 <= radius**2) & gappy.measured[here] & ~hidden[here]
             count = int(np.count_nonzero(patch))
             if 0 < count <= MOST * len(targets) - total:
                 hidden[here] |= patch
