@@ -2,6 +2,7 @@
 
 from . import sample
 from ._containers import attach as _attach
+from ._flow.errors import error_bar
 from ._flow.field import FlowField
 from ._flow.files import read_bifrost, read_flow
 from ._gaps.weak_field import estimate_noise, weak_field_mask
@@ -28,6 +29,7 @@ __all__ = [
     "__version__",
     "compare",
     "ensemble",
+    "error_bar",
     "estimate_noise",
     "inpaint",
     "read_bifrost",

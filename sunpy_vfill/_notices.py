@@ -45,6 +45,16 @@ def warn(message: str) -> None:
     warnings.warn(message, VfillWarning, stacklevel=level)
 
 
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop this package's warnings in this thread, while something is done again that has given them once."""
+    token = collected.set([])
+    try:
+        yield
+    finally:
+        collected.reset(token)
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency."""
     try:

@@ -9,7 +9,9 @@ from scipy.spatial import cKDTree
 from sunpy.map import GenericMap, MapSequence
 
 from ._containers.maps import new_map
-from ._coordinates import Grid, from_seconds
+from ._coordinates import Grid
+from ._coordinates.observer import Observer
+from ._coordinates.projection import standard_form
 from ._flow.build import components
 from ._flow.field import FlowField
 from ._units import SPEED
@@ -67,7 +69,7 @@ def scene(shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> Scene:
     rng, grid = np.random.default_rng(rng), _grid(shape, 0)
     flow, field, rise = _fields(shape, rng)
     return Scene(
-        FlowField(*components(flow, grid, SPEED, CARDS)),
+        FlowField(*components(flow, [grid], SPEED, CARDS)),
         _magnetogram(field, 0, rng),
         new_map(rise + rng.normal(0, 0.05 * rise.std(), shape), grid, SPEED, CARDS | {"btype": "dopplergram"}),
     )
@@ -135,8 +137,6 @@ def _magnetogram(field: np.ndarray, index: int, rng: np.random.Generator) -> Gen
 
 
 def _grid(shape: tuple[int, ...], index: int) -> Grid:
-    header = {"CTYPE1": "CRLN-CEA", "CTYPE2": "CRLT-CEA", "CRVAL1": 71.0, "CRVAL2": 0.0, "RSUN_REF": 696e6}
-    for axis, size in enumerate(shape[::-1], 1):
-        header |= {f"CUNIT{axis}": "deg", f"CDELT{axis}": 0.03, f"CRPIX{axis}": (size + 1) / 2}
-    header |= {"DATE-OBS": from_seconds(START + index * CADENCE).isot, "DSUN_OBS": 1.471e11}
-    return Grid(header | {"HGLN_OBS": 0.0, "HGLT_OBS": -3.0}, shape)
+    centre, time = [(size + 1) / 2 for size in shape[::-1]], START + index * CADENCE
+    header = standard_form(["CRLN-CEA", "CRLT-CEA"], ["deg"] * 2, centre, [71, 0], [0.03] * 2, np.eye(2), {}, {})
+    return Grid(header, tuple(shape), time, time, observer=Observer(0.0, None, -3.0, 1.471e11), radius=696e6)

@@ -4,16 +4,21 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from . import demo, fill, track
-from .batch import one_line
+import sunpy
+
+from . import demo, derive, fill, track
+from .messages import one_line
 from .parser import make_parser
 
 COMMANDS = {"demo": demo.run, "fill": fill.run, "validate": fill.run_validate, "track": track.run}
+COMMANDS |= {"derive": derive.run, "animate": derive.run_animate}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = make_parser().parse_args(argv)
+    level = sunpy.log.level
+    sunpy.log.setLevel("WARNING")  # it would tell of each key that it assumes
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"warning: {one_line(message)}", file=sys.stderr)
@@ -26,3 +31,5 @@ def main(argv: Sequence[str] | None = None) -> int:
             "sunpy-vfill: interrupted. Finished outputs are whole; the same command goes on from them.", file=sys.stderr
         )
         return 130
+    finally:
+        sunpy.log.setLevel(level)

@@ -1,17 +1,20 @@
 """Run a command's tasks, here or on a Dask cluster, and sum them up."""
 
-import re
 import sys
+import tempfile
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing, nullcontext
 from contextvars import copy_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._flow.files import read_flow
 from .._notices import collected, progress_bar, require
 from .._numerics.workers import thread_limit
-from . import figure, files
+from . import figure, files, resume
+from .messages import computing, one_line, print_warnings, wants_progress
 
 
 class Product(NamedTuple):
@@ -20,13 +23,15 @@ class Product(NamedTuple):
     result: Any
     report: Any
     background: Any  # for the figure
-    counts: Counter[Any]
 
 
 class Task(NamedTuple):
-    inputs: list[Path]
+    inputs: list[Path]  # that name it
     output: Path
     make: Callable[[bool], Product]  # takes whether to show its own progress
+    tally: Callable[[Product], Counter[Any]]  # for the summary
+    companions: Callable[[], list[Path]] = list  # the other files that it reads
+    decided: Any = None  # whatever else its result depends on
 
 
 class Done(NamedTuple):
@@ -34,19 +39,7 @@ class Done(NamedTuple):
     report: str = ""
     warnings: tuple[str, ...] = ()
     failure: str | None = None
-
-
-def one_line(gappy: Any) -> str:
-    """Return an error or a warning as one line, in the words of the shell."""
-    if isinstance(gappy, OSError) and gappy.filename and gappy.strerror:
-        return f"{gappy.filename}: {gappy.strerror}."
-    text = " ".join(str(gappy).split()) or type(gappy).__name__
-    text = re.sub(
-        r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
-    )
-    text = re.sub(r"pass (\w+)='(\w+)'", r"pass --\1 \2", text)
-    text = text.replace("give a Quantity", "give a value with its unit")
-    return text.replace("overwrite=True", "--overwrite").replace("pass magnetogram=", "pass --magnetogram")
+    fatal: bool = False  # whether the other tasks would fail in the same way
 
 
 def run_tasks(
@@ -56,35 +49,54 @@ def run_tasks(
     failures: list[Exception],
     summarise: Callable[[Counter[Any], str], list[str]],
 ) -> int:
-    """Run the tasks into a folder, going on past failures, or else the one task. Return the exit status."""
+    """Run the tasks into a folder, going on past bad inputs, or else the one task. Return the exit status."""
     _prepare(tasks, options, folder)
     counts: Counter[Any] = Counter()
-    failed, notes, report = [one_line(error) for error in failures], [], ""
-    with progress_bar(len(tasks), bool(folder) and not options.quiet, options.command.capitalize()) as advance:
-        for number, (task, done) in enumerate(_results(tasks, options, folder is not None), 1):
-            if done.failure and not folder:
+    failed, notes, changed, report = [one_line(error) for error in failures], [], [], ""
+    bar = progress_bar(len(tasks), bool(folder) and wants_progress(options), options.command.capitalize())
+    with bar as advance, closing(_results(tasks, options, folder is not None)) as results:
+        for number, (task, done) in enumerate(results, 1):
+            if done.failure and (done.fatal or not folder):
                 raise ValueError(done.failure)
             counts, report = counts + done.counts, done.report
-            notes += [f"{task.inputs[0].name}: {note}" if folder else note for note in done.warnings]
+            notes += [(task.inputs[0].name if folder else "", note) for note in done.warnings]
+            if done.counts["changed"]:
+                changed.append(task.output.name)
             if done.failure:
                 named = any(path.name in done.failure for path in (*task.inputs, task.output))
                 failed.append(done.failure if named else f"{task.inputs[0]}: {done.failure}")
             advance(number)
-    for note in notes:
-        print(f"warning: {note}", file=sys.stderr)
+    print_warnings(notes)
     lines = summarise(counts, "" if folder else report) if counts["written"] else []
+    if changed:
+        lines.append(
+            f"made again, as their inputs have changed: {', '.join(changed[:20])}" + " ..." * (len(changed) > 20)
+        )
     if folder:
         lines.append(f"output: {folder} ({counts['written']} written, {counts['skipped']} skipped as already finished)")
     else:
-        lines += [f"output: {tasks[0].output}"] + [f"figure: {_figure_path(tasks[0], options)}"] * bool(options.plot)
+        lines.append(f"output: {tasks[0].output}")
+    if options.plot and not folder:
+        lines.append(f"figure: {_figure_path(tasks[0], options)}")
     print("\n".join(lines))
     if failed:
         print("\n  ".join([f"sunpy-vfill: error: {len(failed)} failed:", *failed]), file=sys.stderr)
     return int(bool(failed))
 
 
+def check_writable(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work, an output that could not be written."""
+    if path.exists() and not overwrite:
+        raise ValueError(f"{path} exists; pass --overwrite to replace it.")
+    if not path.parent.is_dir():
+        raise ValueError(f"Cannot write {path}, because there is no folder {path.parent}.")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write {path}: {error.strerror}.") from None
+
+
 def _prepare(tasks: list[Task], options: Namespace, folder: Path | None) -> None:
-    """Refuse, before any work, outputs that could not be written."""
     if isinstance(options.plot, Path):
         if folder:
             raise ValueError(
@@ -95,16 +107,17 @@ def _prepare(tasks: list[Task], options: Namespace, folder: Path | None) -> None
     if twice := [path for path, count in Counter(task.output for task in tasks).items() if count > 1]:
         raise ValueError(f"Several inputs would be written to {twice[0]}; give them different names.")
     if folder:
-        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"Cannot make the output folder {folder}: {error.strerror}.") from None
         return
-    for path in [tasks[0].output] + [_figure_path(tasks[0], options)] * bool(options.plot):
-        if path.exists() and not options.overwrite:
-            raise ValueError(f"{path} exists; pass --overwrite to replace it.")
-        if not path.parent.is_dir():
-            raise ValueError(f"Cannot write {path}, because there is no folder {path.parent}.")
+    check_writable(tasks[0].output, options.overwrite)
+    if options.plot:
+        check_writable(_figure_path(tasks[0], options), options.overwrite)
 
 
-def _results(tasks: list[Task], options: Namespace, many: bool) -> Iterator[tuple[Task, Done]]:
+def _results(tasks: list[Task], options: Namespace, many: bool) -> Generator[tuple[Task, Done]]:
     if options.scheduler is None:
         for task in tasks:
             yield task, copy_context().run(_perform, task, options, many)
@@ -118,9 +131,10 @@ def _results(tasks: list[Task], options: Namespace, many: bool) -> Iterator[tupl
         futures = {client.submit(_perform_remotely, task, options, many, pure=False): task for task in tasks}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                yield futures[future], future.result()
+                done = future.result()
             except Exception as error:  # such as a worker that died of this task, time after time
-                yield futures[future], Done(Counter(), failure=one_line(error))
+                done = Done(Counter(), failure=one_line(error))
+            yield futures[future], done
 
 
 def _perform_remotely(task: Task, options: Namespace, many: bool) -> Done:
@@ -130,21 +144,35 @@ def _perform_remotely(task: Task, options: Namespace, many: bool) -> Done:
 
 
 def _perform(task: Task, options: Namespace, many: bool) -> Done:
-    signature = files.signature_of(options, task.inputs)
     notes: list[str] = []
     collected.set(notes)
+    progress, writing = wants_progress(options) and not (many or options.scheduler), False
     try:
-        if many and task.output.exists() and not options.overwrite:
-            files.check_finished(task.output, signature)
+        cards = resume.run_cards(options, task.inputs, task.inputs + task.companions(), task.decided)
+        changed = many and task.output.exists() and not options.overwrite
+        if changed and resume.is_finished(task.output, cards):
             return Done(Counter(skipped=1))
-        product = task.make(not (many or options.quiet or options.scheduler))
-        files.save(product.result, task.output, signature, options.overwrite)
+        product, overwrite = task.make(progress), options.overwrite or changed
+        writing = True
+        lazy = files.is_lazy_flow(product.result)
+        with computing(progress, options.command.capitalize()) if lazy else nullcontext():
+            files.save(product.result, product.report, task.output, cards, overwrite)
+        if many:
+            resume.note_beside(task.output, cards)
+        if lazy:  # it is read back, and not made a second time
+            product = product._replace(result=read_flow(task.output, lazy=True))
         if options.plot:
-            picture = figure.draw(product.result, product.report, product.background, options.panels)
-            figure.save(picture, _figure_path(task, options), options.overwrite)
-    except (ValueError, TypeError, OSError, MemoryError) as error:
+            figure.save(figure.draw(*product, options.panels), _figure_path(task, options), overwrite)
+        counts = task.tally(product) + Counter(written=1, changed=int(changed))
+    except OSError as error:
+        if writing:
+            return Done(
+                Counter(), failure=f"Cannot write {task.output}: {error.strerror or one_line(error)}.", fatal=True
+            )
         return Done(Counter(), failure=one_line(error))
-    return Done(product.counts + Counter(written=1), str(product.report or ""), tuple(map(one_line, notes)))
+    except (ValueError, TypeError, MemoryError) as error:
+        return Done(Counter(), failure=one_line(error))
+    return Done(counts, str(product.report or ""), tuple(map(one_line, notes)))
 
 
 def _figure_path(task: Task, options: Namespace) -> Path:

@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from .._containers import unwrap
-from .._containers.maps import styled
+from .._coordinates.scale import has_scale
 from .._flow.field import FlowField
 from .._io.base import atomically
 
-PANELS = ("flow", "divergence", "origin")
+PANELS = ("flow", "divergence", "error", "origin")
+NEEDS = {"divergence": "a flow with a unit and a pixel size", "error": "--method kriging", "origin": "a fill"}
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
@@ -24,34 +25,46 @@ def new_figure(data: Any, count: int) -> tuple[Any, list[Any]]:
     """Return a figure, apart from pyplot so that it needs no screen, and panels on the data's grid."""
     from matplotlib.figure import Figure
 
+    from .._plots.axes import add_axes
+
     stack = unwrap(data).parts[0][0]
     aspect = min(max(stack.frame_shape[0] / stack.frame_shape[1], 0.3), 2)
     rows, columns = (count, 1) if aspect < 0.7 else (1, count)
+    if count == 4:
+        rows = columns = 2
     width = 6.5 if aspect < 0.7 else 4.8
-    figure = Figure((columns * (width + 1.1) + 0.8, rows * (width * aspect + 1.0)), layout="constrained")
-    projection = stack.grid.wcs if stack.grid else None
-    return figure, [figure.add_subplot(rows, columns, index + 1, projection=projection) for index in range(count)]
+    figure = Figure((columns * (width + 1.7), rows * (width * aspect + 1.3)), layout="constrained")
+    return figure, [add_axes(figure, stack.grid, rows, columns, index + 1) for index in range(count)]
 
 
 def draw(result: Any, report: Any, background: Any, panels: Sequence[str] | None) -> Any:
     """Return a figure of the first frame."""
-    is_flow = isinstance(result, FlowField)
-    scaled = is_flow and result._steps_if_known() is not None and result._stack.unit is not None
-    panels = panels or ["flow"] + ["divergence"] * (scaled and report is not None) + ["origin"] * (report is not None)
-    if ("origin" in panels and report is None) or ("divergence" in panels and not is_flow):
-        raise ValueError(f"Cannot draw --panels {' '.join(panels)}: origin needs a fill, and divergence a flow.")
+    from .._plots.images import draw_image
+    from .._plots.streamlines import draw_streamlines
+
+    is_flow, stack = isinstance(result, FlowField), unwrap(result).parts[0][0]
+    possible = {
+        "flow": True,
+        "divergence": is_flow and has_scale(stack.grid) and stack.unit is not None,
+        "error": report is not None and report.error is not None,
+        "origin": report is not None,
+    }
+    if lacking := [panel for panel in panels or () if not possible[panel]]:
+        raise ValueError(f"Cannot draw --panels {lacking[0]}: it needs {NEEDS[lacking[0]]}.")
+    panels = panels or [panel for panel in PANELS if possible[panel] and (report is not None or panel == "flow")]
     figure, all_axes = new_figure(result, len(panels))
     for panel, axes in zip(panels, all_axes):
         if panel == "origin":
-            report.plot(axes, frame=0)
+            report.plot(axes)
         elif not is_flow:
-            figure.colorbar(styled(result).plot(axes=axes, title=""), label=result.meta.get("bunit"))
+            frame = stack.frames()[0]
+            draw_image(frame.image() if panel == "flow" else report.error, panel == "error", frame, axes)
         elif panel == "flow":
-            result.plot(background, axes=axes, frame=0)
-        elif importlib.util.find_spec("rlic"):
-            result.plot_lic(axes=axes, frame=0)
+            result.plot(background, axes=axes)
+        elif panel == "error":
+            result.plot_error(axes=axes)
         else:
-            result._plot_divergence(axes, 0, streaks=False)
+            draw_streamlines(result._stills(None, True)(0), axes, streaks=bool(importlib.util.find_spec("rlic")))
     return figure
 
 

@@ -1,53 +1,34 @@
 """The files that a command reads and writes."""
 
-import hashlib
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-from .._containers import Frame, unwrap
+from .._containers import Frame, is_lazy, unwrap
+from .._containers.base import remember
+from .._containers.remake import with_values
+from .._coordinates import same_numbers
+from .._coordinates.bare import supplied
+from .._coordinates.keys import without_place
+from .._coordinates.scale import has_scale
+from .._flow.arithmetic import values
+from .._flow.build import new_component, reference_grid
 from .._flow.field import FlowField
 from .._flow.files import read_flow
 from .._io import WRITERS, suffix_of
-from .._io.base import NotAFlow
-from .._io.images import read_image, write_image
+from .._io.base import FLOWS, IMAGES, NotAFlow, split_part
+from .._io.images import open_frames, read_image, read_origin, write_image
+from .._pipeline.report import Report
 from .._units import parse_unit
 
-IMAGES = tuple(f"{suffix}{zipped}" for suffix in (".fits", ".fit", ".fts") for zipped in ("", ".gz", ".fz"))
-FLOWS = (*IMAGES, ".asdf", ".dat", ".sav", ".npz")
-NOT_IN_RESULT = {"inputs", "output", "format", "overwrite", "plot", "panels", "scheduler", "quiet"}
 
-
-class Listed(NamedTuple):
-    """An image file whose header has been read."""
-
-    path: Path
-    frame: Frame
-
-
-def expand(paths: Iterable[Path], suffixes: tuple[str, ...]) -> list[Path]:
-    """Return absolute paths, with each folder replaced by its files of these kinds."""
-    files = []
-    for path in paths:
-        found = [path]
-        if path.is_dir():
-            found = sorted(
-                file for file in path.iterdir() if file.name.lower().endswith(suffixes) and file.name[0] != "."
-            )
-        if not found:
-            raise ValueError(f"The folder {path} has no file that ends in {', '.join(suffixes)}.")
-        files += [file.absolute() for file in found]
-    return list(dict.fromkeys(files))
-
-
-def list_images(paths: Sequence[Path], failures: list[Exception] | None) -> list[Listed]:
+def list_images(paths: Sequence[Path], failures: list[Exception] | None) -> list[tuple[Path, Frame]]:
     """Read the headers of image files. A bad one is added to ``failures``, or without that list ends the command."""
     listed = []
     for path in paths:
         try:
-            frame = unwrap(read_image(path, header_only=True)).frames()[0][0]
-            listed.append(Listed(path, Frame(None, unit=frame.unit, grid=frame.grid, seconds=frame.seconds)))
+            listed += [(path, frame) for frame in open_frames(path)]
         except (ValueError, OSError) as error:
             if failures is None:
                 raise
@@ -56,8 +37,10 @@ def list_images(paths: Sequence[Path], failures: list[Exception] | None) -> list
 
 
 def stem(path: Path) -> str:
-    """Return a file's name without the suffix of its format."""
-    return path.name[: -max((len(end) for end in FLOWS if path.name.lower().endswith(end)), default=0) or None]
+    """Return a file's name without the suffix of its format, and with the part that was chosen."""
+    file, part = split_part(path)
+    name = file.name[: -max((len(end) for end in FLOWS if file.name.lower().endswith(end)), default=0) or None]
+    return name if part is None else f"{name}_{part}"
 
 
 def is_folder(output: Path) -> bool:
@@ -69,44 +52,77 @@ def is_folder(output: Path) -> bool:
     return False
 
 
-def load(path: Path, reference: Path | None = None, unit: str | None = None) -> Any:
+def load_flow(paths: Path | Sequence[Path], options: Namespace, lazy: bool = False) -> FlowField:
+    """Return the flow in a file, or the series in several."""
+    reference = options.reference and read_image(options.reference, header_only=True)
+    described = {name: getattr(options, name) for name in ("unit", "pixel", "cadence", "order")}
+    return read_flow(paths, reference=reference, names=options.names or ("vx", "vy", "vm"), lazy=lazy, **described)
+
+
+def load(path: Path, options: Namespace) -> Any:
     """Return the flow in a file, or else its single image."""
+    file, part = split_part(path)
     try:
-        return read_flow(path, reference=reference and read_image(reference, header_only=True), unit=unit)
+        if part is None:
+            return load_flow(path, options)
     except NotAFlow:
-        if not path.name.lower().endswith(IMAGES):
+        if options.names or not file.name.lower().endswith(IMAGES):
             raise
-    image = read_image(path)
-    if unit is not None and parse_unit(str(image.meta.setdefault("bunit", unit))) != parse_unit(unit):
-        raise ValueError(f"{path}: it has its own unit, '{image.meta['bunit']}'; leave out --unit.")
+    image = _described(path, read_image(path), options)
+    if (origin := read_origin(path)) is not None:
+        remember(image, Report(origin, None, None, None, None, None, (False, False)))
     return image
 
 
-def save(result: Any, path: Path, signature: str, overwrite: bool) -> None:
+def save(result: Any, report: Report | None, path: Path, cards: dict[str, str], overwrite: bool) -> None:
     """Write a flow or an image, marked with the run that made it."""
-    for component in _components(result):
-        component.meta["vf_run"] = signature
+    for component in result if isinstance(result, FlowField) else [result]:
+        for key, value in cards.items():
+            component.meta.pop(key.upper(), None)
+            component.meta[key] = value
     if isinstance(result, FlowField):
         result.save(path, overwrite=overwrite)
-    elif suffix_of(path) in (".fits", ".fit", ".fts"):
-        write_image(path, result, overwrite)
     else:
-        raise ValueError(f"Cannot write {path}: a single image is saved as .fits.")
+        check_image_name(path)
+        write_image(path, result, report, overwrite)
 
 
-def signature_of(options: Namespace, inputs: Sequence[Path]) -> str:
-    """Return a digest of all that decides an output, so that a resumed run does not mix its files with another's."""
-    settings = {name: value for name, value in sorted(vars(options).items()) if name not in NOT_IN_RESULT}
-    settings |= {name: bool(settings.get(name)) for name in ("magnetogram", "guide", "reference")}  # they may move
-    return "run " + hashlib.sha256(repr((settings, [path.name for path in inputs])).encode()).hexdigest()[:16]
+def is_lazy_flow(result: Any) -> bool:
+    """Tell whether a result is a flow that is made only as it is written."""
+    return isinstance(result, FlowField) and is_lazy(result.vx.data)
 
 
-def check_finished(path: Path, signature: str) -> None:
-    """Refuse an existing output unless it is whole and from the same run."""
-    made_by = _components(load(path))[0].meta.get("vf_run")
-    if made_by != signature and suffix_of(path) != ".dat":  # that format has no header
-        raise ValueError(f"{path} exists, and was made with other settings or inputs; delete it, or pass --overwrite.")
+def check_image_name(path: Path) -> None:
+    """Refuse a name under which an image cannot be written."""
+    if suffix_of(path) not in (".fits", ".fit", ".fts"):
+        raise ValueError(f"Cannot write {path}: a single image or cube is saved as .fits.")
 
 
-def _components(result: Any) -> list[Any]:
-    return list(result) if isinstance(result, FlowField) else [result]
+def _described(path: Path, image: Any, options: Namespace) -> Any:
+    """Return an image with the unit and the coordinates that the options give it, if it has none of its own."""
+    stack = unwrap(image).parts[0][0]
+    unit = stack.unit
+    if options.unit is not None:
+        unit = parse_unit(options.unit)
+        if unit is None or stack.unit not in (None, unit):
+            raise ValueError(f"{path}: it has its own unit, '{stack.unit}'; leave out --unit.")
+    grid = stack.grid
+    if options.reference:
+        grid = reference_grid(read_image(options.reference, header_only=True))
+        if grid.shape != stack.frame_shape:
+            raise ValueError(
+                f"{path} has shape {stack.frame_shape} and --reference {grid.shape}; give the tracked image."
+            )
+        if stack.grid and has_scale(stack.grid):
+            if not same_numbers(stack.grid, grid):
+                raise ValueError(
+                    f"{path}: it has its own coordinates, which are not those of --reference; leave that out."
+                )
+            grid = stack.grid
+    if options.pixel is not None:
+        grid = supplied([grid], [grid.time if grid else None], [stack.frame_shape], options.pixel, None)[0]
+    if grid is not None and grid is not stack.grid:
+        return new_component(values(image, stack), [grid], unit, without_place(image.meta))
+    if unit is stack.unit:
+        return image
+    return with_values(image, values(image, stack), None, None, unit, {})

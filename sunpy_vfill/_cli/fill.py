@@ -5,42 +5,29 @@ from argparse import Namespace
 from collections import Counter
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from sunpy.map import MapSequence
 
 from .._containers import unwrap
-from .._gaps.companions import match
-from .._gaps.weak_field import check_threshold
-from .._io.images import read_image
+from .._flow.field import FlowField
+from .._io.base import FLOWS, expand
+from .._io.images import open_frames
 from .._methods import METHODS, Origin
-from .._pipeline.inpaint import inpaint
-from .._pipeline.plan import check_seed
+from .._notices import muted, warn
+from .._pipeline.inpaint import NO_GAPS, inpaint
+from .._pipeline.plan import check_seed, frame_number
 from .._pipeline.report import summary
 from .._validation.validate import validate
 from . import files
 from .batch import Product, Task, run_tasks
-
-
-class Companions(NamedTuple):
-    """Files of magnetograms or of one guide, and their times."""
-
-    paths: list[str]
-    seconds: list[float | None]
-    averaged: bool = False
-
-    def read(self, name: str, times: list[float | None]) -> Any:
-        """Return only those that the frames need."""
-        if self.averaged and len(times) == 1:
-            return [read_image(path) for path in self.paths]
-        chosen = sorted(set(match(name, self.seconds, times)))
-        return MapSequence([read_image(self.paths[index]) for index in chosen], sortby=None)
+from .companions import Companions, list_companions
+from .messages import wants_progress
 
 
 def run(options: Namespace) -> int:
     """Fill each input."""
-    inputs, method, seed = files.expand(options.inputs, files.FLOWS), _method(options), check_seed(options.seed)
+    inputs, method, seed = expand(options.inputs, FLOWS), _method(options), check_seed(options.seed)
     many = len(inputs) > 1 or options.inputs[0].is_dir()
     output = options.output or Path("filled" if many else f"{files.stem(inputs[0])}_filled.{options.format}")
     folder = output if files.is_folder(output) else None
@@ -51,14 +38,16 @@ def run(options: Namespace) -> int:
         for path in inputs
     }
     failures: list[Exception] = []
-    companions = _companions(options, failures if folder else None)
+    companions = list_companions(options, failures if folder else None)
+    options.reference = options.reference and options.reference.absolute()
     earlier = set(outputs.values()) if folder else set()  # outputs of an earlier run into the folder of inputs
     tasks = [
-        # A file's stream depends on its name, not on its place in the run, so a resumed run gives the same bits.
         Task(
             [path],
             target,
-            partial(_fill, path, options, method, _file_seed(seed, path) if folder else seed, *companions),
+            partial(_fill, path, options, method, seed, folder is not None, companions),
+            _count,
+            partial(_sources, path, options, companions),
         )
         for path, target in outputs.items()
         if path not in earlier
@@ -76,10 +65,11 @@ def run(options: Namespace) -> int:
 
 def run_validate(options: Namespace) -> int:
     """Print the table of one input."""
-    data, arguments = _load(options.input, options, *_companions(options, None))
+    data = files.load(options.input, options)
+    arguments = _arguments(data, options, list_companions(options, None))
     methods = [name for names in options.methods for name in names.split(",") if name]
     table = validate(
-        data, methods=methods, rounds=options.rounds, rng=options.seed, progress=not options.quiet, **arguments
+        data, methods=methods, rounds=options.rounds, rng=options.seed, progress=wants_progress(options), **arguments
     )
     print("\n".join(table.pformat(max_lines=-1, max_width=-1)))
     print(
@@ -101,28 +91,25 @@ def _file_seed(seed: int, path: Path) -> int:
     return check_seed(np.random.SeedSequence([seed, zlib.crc32(path.name.encode(errors="replace"))]))
 
 
-def _companions(options: Namespace, failures: list[Exception] | None) -> tuple[Companions | None, list[Companions]]:
-    def listed(paths: list[Path], averaged: bool = False) -> Companions:
-        found = files.expand(paths, files.IMAGES)
-        images = files.list_images(found, failures if len(found) > 1 else None)
-        if not images:
-            raise ValueError(f"None of the images in {paths[0]} can be read.")
-        return Companions([str(image.path) for image in images], [image.frame.seconds for image in images], averaged)
-
-    check_threshold(options.threshold, options.magnetogram)
-    options.reference = options.reference and options.reference.absolute()
-    named = failures is None and not any(path.is_dir() for path in options.magnetogram or [])
-    return options.magnetogram and listed(options.magnetogram, named), [listed(paths) for paths in options.guide or []]
+def _times(data: Any) -> list[float | None]:
+    return [frame[0].seconds for frame in unwrap(data).frames()]
 
 
-def _load(
-    path: Path, options: Namespace, magnetograms: Companions | None, guides: list[Companions]
-) -> tuple[Any, dict[str, Any]]:
-    data = files.load(path, options.reference, options.unit)
-    times = [frame[0].seconds for frame in unwrap(data).frames()]
-    return data, {
-        "magnetogram": magnetograms and magnetograms.read("magnetogram", times),
-        "guide": [guide.read("guide", times) for guide in guides] or None,
+def _sources(path: Path, options: Namespace, companions: list[Companions]) -> list[Path]:
+    """Return the other files that the fill of one input reads."""
+    with muted():
+        times = _times(files.load(path, options)) if companions else []
+    used = [images.paths[index] for images in companions for index in images.chosen(times)]
+    return list(dict.fromkeys([options.reference, *used] if options.reference else used))
+
+
+def _arguments(data: Any, options: Namespace, companions: list[Companions]) -> dict[str, Any]:
+    times, earlier = _times(data), None if isinstance(data, FlowField) else unwrap(data).parts[0][0].report
+    served = [(images.name, images.serving(times)) for images in companions]
+    return {
+        "mask": earlier and earlier.filled,  # as in a flow, a second fill replaces the first
+        "magnetogram": next((frames for name, frames in served if name == "magnetogram"), None),
+        "guide": [frames for name, frames in served if name == "guide"] or None,
         "threshold": options.threshold,
         "outliers": options.outliers,
         "domain": options.domain,
@@ -131,17 +118,23 @@ def _load(
 
 
 def _fill(
-    path: Path,
-    options: Namespace,
-    method: Any,
-    seed: int,
-    magnetograms: Companions | None,
-    guides: list[Companions],
-    progress: bool,
+    path: Path, options: Namespace, method: Any, seed: int, many: bool, companions: list[Companions], progress: bool
 ) -> Product:
-    data, arguments = _load(path, options, magnetograms, guides)
+    data = files.load(path, options)
+    arguments, contents = _arguments(data, options, companions), unwrap(data)
+    # A file's random numbers depend on its own place in its series, or else on its name, and never on its place in the
+    # run. So a resumed run gives the same bits.
+    if many and frame_number(contents) is None:
+        seed = _file_seed(seed, path)
     filled, report = inpaint(data, method=method, rng=seed, progress=progress, return_report=True, **arguments)
-    counts: Counter[Any] = Counter({code: int(np.count_nonzero(report.origin == code)) for code in Origin})
-    counts["rejected"] = int(report.rejected.sum())
-    backgrounds = arguments["magnetogram"] or [options.reference and read_image(options.reference)]
-    return Product(filled, report, backgrounds[0], counts)
+    if report._is_empty() and "vf_sigma" not in contents.parts[0][0].cards:
+        warn(NO_GAPS)
+    with muted():
+        backgrounds = arguments["magnetogram"] or (open_frames(options.reference) if options.reference else [None])
+    return Product(filled, report, backgrounds[0])
+
+
+def _count(product: Product) -> Counter[Any]:
+    counts: Counter[Any] = Counter({code: int(np.count_nonzero(product.report.origin == code)) for code in Origin})
+    counts["rejected"] = int(product.report.rejected.sum())
+    return counts

@@ -10,6 +10,7 @@ from .._methods import METHODS
 from .._pipeline.trials.choice import CANDIDATES
 from .._units import parse_quantity
 from .._version import version
+from .derive import QUANTITIES
 from .figure import PANELS
 
 EXAMPLES = {
@@ -18,12 +19,22 @@ EXAMPLES = {
 sunpy-vfill fill flow.fits -o filled.fits --outliers 4 --plot
   sunpy-vfill fill vx.fits --magnetogram b.fits --threshold 15G --set walks=400 --seed 1
   sunpy-vfill fill flct.dat --reference b.fits --unit km/s --outliers 0.28km/s --method kriging
+  sunpy-vfill fill 'inversion.fits[DOPPLER]' --method kriging
   sunpy-vfill fill flows/ -o filled/ --magnetogram magnetograms/ --scheduler tcp://127.0.0.1:8786""",
     "track": """\
 sunpy-vfill track b0.fits b1.fits -o flow.fits --threshold 50G
-  sunpy-vfill track magnetograms/ -o flows/ --average 5 --step 4 --threshold 1.5mT""",
+  sunpy-vfill track magnetograms/ -o flows/ --average 5 --step 4 --threshold 1.5mT
+  sunpy-vfill track cube.fits --pixel 0.504arcsec --cadence 720s --sigma 8""",
+    "derive": """\
+sunpy-vfill derive divergence filled/ -o divergence.fits
+  sunpy-vfill derive mean flow.fits -o mean.fits
+  sunpy-vfill derive vorticity box.npz --pixel 96km --unit km/s --periodic""",
+    "animate": "sunpy-vfill animate filled/ --magnetogram magnetograms/ -o flow.gif",
     "validate": "sunpy-vfill validate flow.fits --outliers 4 --methods kriging mmc",
 }
+
+PERIODIC: dict[str, Any] = {"nargs": "?", "const": "xy", "choices": ["x", "y", "xy"]}
+PART = "'FILE[NAME]' chooses one of several images"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,7 +64,13 @@ def make_parser() -> argparse.ArgumentParser:
 
     fill = command("fill", "fill the gaps in flows, or in single velocity maps")
     add = fill.add_argument
-    add("inputs", nargs="+", type=_path, metavar="FILE", help="FITS, ASDF, FLCT .dat, .sav or .npz files, or folders")
+    add(
+        "inputs",
+        nargs="+",
+        type=_path,
+        metavar="FILE",
+        help="FITS, ASDF, FLCT .dat, .sav or .npz files, or folders; " + PART,
+    )
     add("--method", type=str.lower, choices=[*METHODS, "auto"], default="mmc", help="default: mmc")
     add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="a setting of the method")
     _add_gaps(fill)
@@ -61,13 +78,20 @@ def make_parser() -> argparse.ArgumentParser:
 
     track = command("track", "measure flows between images with FLCT")
     add = track.add_argument
-    add("inputs", nargs="+", type=_path, metavar="FILE", help="FITS magnetograms or continuum images, or folders")
+    add("inputs", nargs="+", type=_path, metavar="FILE", help=f"FITS or .npz images or cubes, or folders; {PART}")
     add("--sigma", type=float, default=4, help="width of the window in pixels (default: 4)")
     add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
     add("--average", type=int, default=1, metavar="N", help="length of a running mean over the images (default: 1)")
     add("--step", type=int, default=1, metavar="N", help="track between every Nth mean (default: 1)")
     add("--kr", type=float, help="FLCT's low-pass filter, such as 0.5 (default: none)")
     add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
+    add(
+        "--own-grids",
+        action="store_true",
+        default=None,
+        help="in a folder, put each flow on its own first image's grid",
+    )
+    _add_scale(add)
     _add_output(track, "flow.fits; a folder gets a file for each flow")
 
     validate = command("validate", "estimate each method's error on hidden measured pixels")
@@ -76,6 +100,23 @@ def make_parser() -> argparse.ArgumentParser:
     add("--methods", nargs="+", default=CANDIDATES, metavar="NAME", help=f"default: {' '.join(CANDIDATES)}")
     add("--rounds", type=int, metavar="N", help="how often to hide pixels (default: 3 to 12)")
     _add_gaps(validate)
+
+    derive = command("derive", "write the divergence, vorticity, speed or time mean of a flow or a series as data")
+    add = derive.add_argument
+    add("quantity", choices=QUANTITIES)
+    add("--mean", action="store_true", help="take the time mean first")
+    add("--periodic", **PERIODIC, help="edges that wrap (default: as in the fill)")
+    _add_series(derive, "a FITS image or cube; the mean is a flow (default: QUANTITY.fits)", None)
+
+    animate = command("animate", "write a movie of a series of flows")
+    add = animate.add_argument
+    _add_series(animate, "a .gif or .mp4 (default: flow.gif)", Path("flow.gif"))
+    add("--magnetogram", nargs="+", type=_path, metavar="FILE", help="the background: one image, or a series")
+    add("--kind", choices=["arrows", "lic", "error"], default="arrows", help="default: arrows")
+    add("--fps", type=float, default=4, help="frames a second (default: 4)")
+    add("--step", type=int, metavar="N", help="pixels between arrows")
+    add("--scale", type=_typed(_number_or_quantity), help="the speed of an arrow one step long, such as 0.3km/s")
+    add("--vmax", type=_typed(_number_or_quantity), help="the end of the colour scale, such as 500G")
     return parser
 
 
@@ -86,19 +127,40 @@ def _add_gaps(parser: argparse.ArgumentParser) -> None:
     add("--threshold", type=_typed(parse_quantity), help="such as 15G, '15 gauss' or 1.5mT (default: twice the noise)")
     add("--outliers", type=_typed(_outliers), help="a limit such as 0.28km/s, standard deviations such as 4, or median")
     add("--guide", **files, action="append", help="a Dopplergram or continuum image, or a series, for kriging")
-    add(
-        "--periodic",
-        nargs="?",
-        const="xy",
-        default="",
-        choices=["x", "y", "xy"],
-        help="edges that wrap (default: none)",
-    )
+    add("--periodic", **PERIODIC, default="", help="edges that wrap (default: none)")
     add("--domain", choices=["all"], help="fill off the limb too")
-    add("--reference", type=_path, metavar="FILE", help="the tracked image, for files without coordinates")
-    add("--unit", help="such as km/s, for files without one")
     add("--seed", type=int, help="repeat a run (default: a new seed, which is recorded)")
     add("--quiet", "-q", action="store_true", help="show no progress bar")
+    _add_description(parser)
+
+
+def _add_description(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("for files of other programs").add_argument
+    add("--reference", type=_path, metavar="FILE", help="the tracked image, for files without coordinates")
+    add("--unit", help="such as km/s, for files without one")
+    _add_scale(add)
+    add(
+        "--names", nargs="+", metavar="NAME", help="of vx, vy and perhaps vm in the file; FITS extensions by number too"
+    )
+    add(
+        "--order",
+        choices=["flct", "pyflct"],
+        help="who wrote a .dat file (default: told from --reference and the pixels)",
+    )
+
+
+def _add_scale(add: Callable[..., Any]) -> None:
+    add("--pixel", type=_typed(parse_quantity), help="such as 96km or 0.5arcsec, for data without coordinates")
+    add("--cadence", type=_typed(parse_quantity), help="such as 720s or 12min, for data without times")
+
+
+def _add_series(parser: argparse.ArgumentParser, output: str, default: Path | None) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=_path, metavar="FILE", help="a flow; several, or a folder, are one series")
+    add("-o", "--output", type=_path, default=default, help=output)
+    add("--overwrite", action="store_true", help="replace the output")
+    add("--quiet", "-q", action="store_true", help="show no progress bar")
+    _add_description(parser)
 
 
 def _add_output(parser: argparse.ArgumentParser, default: str) -> None:

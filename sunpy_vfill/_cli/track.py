@@ -2,64 +2,93 @@
 
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._io.images import read_image
-from .._notices import require
-from .._tracking.track import check_settings, needs_alignment, track
+from .._coordinates import Turning
+from .._coordinates.record import wcs_cards
+from .._io import suffix_of
+from .._io.base import IMAGES, expand
+from .._tracking.series import ImagePair, image_pairs, ordered_images
+from .._tracking.track import Settings, check_settings, track_pairs
 from . import files
 from .batch import Product, Task, run_tasks
 
+TURNINGS = {
+    Turning.REPROJECTED: "reprojected with solar rotation",
+    Turning.DEROTATED: "tracked as they are, since they were de-rotated already",
+    Turning.FOLLOWING: "tracked as they are, each flow on its first image's grid",
+    Turning.FIXED: "tracked as they are",
+}
+
 
 def run(options: Namespace) -> int:
-    """Track all images into one file, or each pair into a folder."""
-    check_settings(options.sigma, options.average, options.step, options.kr, options.align)
-    require("pyflct", "track")
-    output, needed = options.output or Path(f"flow.{options.format}"), options.average + options.step
+    """Track all images into one file, or each pair into a folder. Either way the flows are the same."""
+    settings = Settings(options.sigma, options.threshold, options.average, options.step, options.kr)
+    check_settings(settings, options.align)
+    output = options.output or Path(f"flow.{options.format}")
     folder = output if files.is_folder(output) else None
-    paths = files.expand(options.inputs, files.IMAGES)
-    names = {f"{files.stem(path)}_flow.{options.format}" for path in paths}
-    paths = [path for path in paths if path.name not in names]  # outputs of an earlier run into the folder of inputs
+    if options.own_grids and not folder:
+        raise ValueError(f"Got --own-grids and the one output {output}, which has one grid; give a folder.")
     failures: list[Exception] = []
-    images = []
-    for image in files.list_images(paths, failures if len(paths) > needed else None):
-        if image.frame.seconds is None or image.frame.grid is None:
-            failures.append(ValueError(f"{image.path}: its header has no date, or no valid coordinates."))
-        else:
-            images.append(image)
+    images = _images(options, output, failures)
+    frames = ordered_images([frame for _, frame in images], options.pixel, options.cadence)
+    pairs = image_pairs(frames, options.average, options.step, options.align, bool(options.own_grids))
+    path_of = {frame.data: path for path, frame in images}
+    frames_in = Counter(path_of.values())
+
+    def task(some: Sequence[ImagePair], path: Path) -> Task:
+        inputs = list(dict.fromkeys(path_of[frame.data] for pair in some for frame in (*pair.early, *pair.late)))
+        decided = some[0].number, some[0].reproject, some[0].grid.turning, wcs_cards(some[0].grid)
+        lazy = len(some) > 1 and suffix_of(path) != ".dat" and options.scheduler is None
+        return Task(inputs, path.absolute(), partial(_track, some, settings, lazy), _count, decided=decided)
+
+    def name(pair: ImagePair) -> str:
+        source = path_of[pair.early[0].data]
+        number = f"_{pair.number:04}" if frames_in[source] > 1 else ""
+        return f"{files.stem(source)}{number}_flow.{options.format}"
+
+    tasks = [task([pair], folder / name(pair)) for pair in pairs] if folder else [task(pairs, output)]
+    return run_tasks(tasks, options, folder, failures, partial(_summarise, pairs[0]))
+
+
+def _images(options: Namespace, output: Path, failures: list[Exception]) -> list[tuple[Path, Any]]:
+    """Return the frames that can be tracked, each with its file."""
+    needed, paths = options.average + options.step, expand(options.inputs, IMAGES)
+    earlier = {f"{files.stem(path)}_flow.{options.format}" for path in paths}  # outputs in the folder of the inputs
+    paths = [path for path in paths if path.name not in earlier and (path != output.absolute() or len(paths) == 1)]
+    images = files.list_images(paths, failures if len(paths) > needed else None)
+    if options.cadence is None and any(frame.seconds is not None for _, frame in images):
+        bad = {
+            path for path, frame in images if frame.seconds is None or (frame.grid is None and options.pixel is None)
+        }
+        failures += [ValueError(f"{path}: its header has no date, or no valid coordinates.") for path in sorted(bad)]
+        images = [(path, frame) for path, frame in images if path not in bad]
     if len(images) < needed:
         raise failures[0] if failures else ValueError(f"Got {len(images)} of the {needed} images that are needed.")
-    paths = [image.path for image in sorted(images, key=lambda image: image.frame.seconds or 0)]
-    if not folder:
-        tasks = [Task(paths, output.absolute(), partial(_track, paths, options, options.align))]
-    else:
-        # One answer for the whole run, or some flows would hold the solar rotation and others not.
-        grids = {image.path: image.frame.grid for image in images if image.frame.grid}
-        align = needs_alignment([grids[path] for path in paths], np.inf) if options.align is None else options.align
-        runs = [paths[start : start + needed] for start in range(0, len(paths) - needed + 1, options.step)]
-        outputs = [folder.absolute() / f"{files.stem(run[0])}_flow.{options.format}" for run in runs]
-        tasks = [Task(run, path, partial(_track, run, options, align)) for run, path in zip(runs, outputs)]
-    return run_tasks(tasks, options, folder, failures, _summarise)
+    return images
 
 
-def _track(paths: list[Path], options: Namespace, align: bool | None, progress: bool) -> Product:
-    images = [read_image(path) for path in paths]
-    settings = {name: getattr(options, name) for name in ("sigma", "threshold", "average", "step", "kr")}
-    flow = track(images, align=align, progress=progress, **settings)
-    data = flow.vx.data
-    counts = Counter(
-        flows=flow._stack.count, pixels=data.size, gaps=int(np.isnan(data).sum()), aligned=flow.vx.meta["vf_align"]
-    )
-    return Product(flow, None, images[0], counts)
+def _track(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, progress: bool) -> Product:
+    flow = track_pairs(pairs, settings, lazy, progress and not lazy)
+    for component in flow if len(pairs) == 1 else ():
+        component.meta["vf_frame"] = pairs[0].number  # its fill then draws the numbers that it would in one file
+    return Product(flow, None, pairs[0].early[0])
 
 
-def _summarise(counts: Counter[Any], report: str) -> list[str]:
-    return [
+def _count(product: Product) -> Counter[Any]:
+    data = product.result.vx.data
+    return Counter(flows=len(product.result.frames), pixels=data.size, gaps=int(np.isnan(data).sum()))
+
+
+def _summarise(first: ImagePair, counts: Counter[Any], report: str) -> list[str]:
+    lines = [
         f"Tracked {counts['flows']} flow{'s' * (counts['flows'] > 1)} in km/s: {counts['gaps']} gaps in "
         f"{counts['pixels']} pixels ({counts['gaps'] / counts['pixels']:.1%})",
-        f"  images: {'reprojected with solar rotation' if counts['aligned'] else 'tracked as they are'}",
+        f"  images: {TURNINGS[first.grid.turning or Turning.FIXED]}",
     ]
+    return lines + [f"  assumed: {note}" for note in first.grid.assumed]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
 from astropy.utils.masked import Masked
 
@@ -34,8 +35,6 @@ def unwrap_array(array: Any) -> Contents:
 def with_own_mask(old: Any, data: Any, gaps: Any) -> Any:
     """Return the filled data, as a masked array if the old data was one."""
     if is_lazy(old) and isinstance(old._meta, np.ma.MaskedArray):
-        import dask.array as da
-
         return da.ma.masked_array(data, mask_after(da.ma.getmaskarray(old), gaps, data))
     if isinstance(old, np.ma.MaskedArray) and not is_lazy(data):
         return np.ma.MaskedArray(data, mask_after(old.mask, gaps, data))

@@ -1,12 +1,15 @@
 """The plain forms that every container is unwrapped into."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import singledispatch
 from typing import Any
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
+from astropy.nddata import NDData
 
 from .._coordinates import Grid
 
@@ -14,7 +17,7 @@ MAX_SIDE, MAX_PIXELS = 2**18, 2**28  # of one frame; the kernels index it with 3
 
 
 def is_lazy(array: Any) -> bool:
-    """Tell whether an array is Dask's, without importing Dask."""
+    """Tell whether an array is Dask's, or is a promise of Dask's."""
     return hasattr(array, "__dask_graph__")
 
 
@@ -25,7 +28,11 @@ def float_type(dtype: np.dtype) -> np.dtype:
 
 @dataclass(frozen=True)
 class Frame:
-    """One image. Its arrays may be pieces of a Dask graph until a task receives it."""
+    """
+    One image.
+
+    Its parts may be pieces of a Dask graph until a task receives it. ``data`` may be a function that reads a file.
+    """
 
     data: Any
     mask: Any = None
@@ -33,6 +40,7 @@ class Frame:
     unit: u.UnitBase | None = None
     grid: Grid | None = None
     seconds: float | None = None
+    shape: tuple[int, int] = (0, 0)
 
     def values(self) -> np.ndarray:
         """Return the values as floats, which must not be written to."""
@@ -45,10 +53,9 @@ class Frame:
         values = np.asarray(np.ma.getdata(data), float_type(data.dtype))
         missing = ~np.isfinite(values) | np.ma.getmask(data)
         if self.mask is not None:
-            missing |= plane(self.mask).astype(bool, copy=False)
+            missing |= np.ma.filled(plane(self.mask), True).astype(bool, copy=False)
         if self.blank is not None:
-            # Scaling in single precision moves a blank by a few units in the last place.
-            missing |= np.abs(values - self.blank) <= 2 * np.finfo(values.dtype).eps * abs(self.blank)
+            missing |= is_blank(values, self.blank)
         return values, np.ascontiguousarray(missing)
 
     def image(self, unit: u.UnitBase | None = None) -> np.ndarray:
@@ -58,9 +65,17 @@ class Frame:
         return image if unit is None or self.unit is None else self.unit.to(unit, image)
 
 
+def is_blank(values: Any, blank: float) -> Any:
+    """Return where values are a FITS blank. Scaling in single precision moves it by a few units in the last place."""
+    return np.abs(values - blank) <= 2 * np.finfo(float_type(values.dtype)).eps * abs(blank)
+
+
 def plane(array: Any) -> np.ndarray:
     """Return a frame's array in memory, without the leading axes of length one that a Dask block has."""
-    array = array.compute() if is_lazy(array) else array
+    if is_lazy(array):
+        array = array.compute()
+    elif callable(array):
+        array = array()
     return array.reshape(array.shape[-2:])
 
 
@@ -75,12 +90,14 @@ class FrameStack:
 
     data: Any
     rebuild: Callable[[Any, Any, Any, dict[str, Any]], Any]  # from filled data, its gaps, errors or None, and cards
-    axes: tuple[int, int] = (-2, -1)  # of y and x
+    axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
     mask: Any = None
     blank: float | None = None
     unit: u.UnitBase | None = None
-    grid: Grid | None = None
-    seconds: np.ndarray | None = None  # for each frame, in order
+    grids: list[Grid] | None = None  # of each frame, in order
+    seconds: np.ndarray | None = None  # likewise
+    cards: dict[str, Any] = field(default_factory=dict)  # this package's own, from the container's header
+    report: Any = None  # of the fill that made this very container, if it is known
 
     def __post_init__(self) -> None:
         shape = self.data.shape
@@ -95,6 +112,11 @@ class FrameStack:
             )
 
     @property
+    def grid(self) -> Grid | None:
+        """The grid of the first frame."""
+        return self.grids[0] if self.grids else None
+
+    @property
     def frame_shape(self) -> tuple[int, int]:
         return self.data.shape[self.axes[0]], self.data.shape[self.axes[1]]
 
@@ -106,6 +128,11 @@ class FrameStack:
     @property
     def count(self) -> int:
         return int(np.prod(self.lead_shape))
+
+    def index(self, frame: int) -> tuple[Any, ...]:
+        """Return the index of one frame in the data."""
+        lead = iter(np.unravel_index(frame, self.lead_shape))
+        return tuple(slice(None) if axis in self.axes else int(next(lead)) for axis in range(-self.data.ndim, 0))
 
     def split(self, array: Any, lazy: bool = False) -> list[Any]:
         """Cut an array that broadcasts to the data into frames: views, or for a lazy run pieces of its graph."""
@@ -123,16 +150,15 @@ class FrameStack:
 
     def join_promises(self, promises: list[Any], dtype: Any) -> Any:
         """Do the same with frames that are Dask promises."""
-        import dask.array as da
-
         return self.join([da.from_delayed(item, self.frame_shape, meta=np.empty((0, 0), dtype)) for item in promises])
 
     def frames(self, lazy: bool = False) -> list[Frame]:
         masks = [None] * self.count if self.mask is None else self.split(self.mask, lazy)
         seconds = [None] * self.count if self.seconds is None else self.seconds.tolist()
+        grids = [None] * self.count if self.grids is None else self.grids
         return [
-            Frame(data, mask, self.blank, self.unit, self.grid, time)
-            for data, mask, time in zip(self.split(self.data, lazy), masks, seconds)
+            Frame(data, mask, self.blank, self.unit, grid, time, self.frame_shape)
+            for data, mask, grid, time in zip(self.split(self.data, lazy), masks, grids, seconds)
         ]
 
 
@@ -144,7 +170,7 @@ class Contents:
     join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt stacks and the report, to the container
     stacked: bool = False  # whether the parts form a leading axis, as in a sequence
     members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
-    earlier: Any = None  # pixels that hold an earlier fill, and so are no measurements
+    refill: bool = False  # whether the pixels of an earlier fill are gaps again, as in a FlowField
 
     @property
     def lazy(self) -> bool:
@@ -162,7 +188,19 @@ class Contents:
 
 def single(stack: FrameStack) -> Contents:
     """Return the contents of a container that is one stack."""
-    return Contents([(stack,)], lambda parts, report: parts[0][0])
+    return Contents([(stack,)], lambda parts, report: remember(parts[0][0], report))
+
+
+def remember(container: Any, report: Any) -> Any:
+    """Let a Map or cube carry the report of its fill. A crop or any other new container made from it does not."""
+    if isinstance(container, NDData):
+        container._vfill_report = report
+    return container
+
+
+def recall(container: Any) -> Any:
+    """Undo `remember`."""
+    return getattr(container, "_vfill_report", None)
 
 
 @singledispatch
@@ -170,7 +208,9 @@ def unwrap(data: Any) -> Contents:
     """Take a container apart. Each kind registers its own way."""
     if is_lazy(data) and hasattr(data, "rechunk"):
         return unwrap.dispatch(np.ndarray)(data)
-    hint = " Give the two components of a flow as a tuple, and a series as a MapSequence." * isinstance(data, list)
-    raise TypeError(
-        f"Got data of type {type(data).__name__}; give a Map, cube, sequence, FlowField, Quantity or array.{hint}"
-    )
+    message = f"Got data of type {type(data).__name__}; give a Map, cube, sequence, FlowField, Quantity or array."
+    if isinstance(data, list):
+        message += " Give the two components of a flow as a tuple, and a series as a MapSequence."
+    if isinstance(data, str | os.PathLike):
+        message += " Read a file with vf.read_flow, or with sunpy.map.Map."
+    raise TypeError(message)

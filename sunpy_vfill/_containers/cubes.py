@@ -1,25 +1,22 @@
 """NDCubes, their sequences and collections."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
-import numpy as np
-from astropy.time import Time
-from astropy.wcs import WCS
 from ndcube import NDCollection, NDCube, NDCubeSequence
-from ndcube.wcs.tools import unwrap_wcs_to_fitswcs
 from sunpy.map import GenericMap
 
-from .._coordinates import Grid, from_seconds, to_seconds
-from .._coordinates.grid import header_wcs, wcs_header
-from .._notices import quiet
+from .._coordinates import Grid
+from .._coordinates.cubes import locate_cube
+from .._coordinates.headers import series_wcs
+from .._coordinates.keys import blank_value, own_cards, unit_text
+from .._coordinates.projection import header_wcs
+from .._coordinates.record import grid_cards, series_cards, wcs_cards
 from .._units import parse_unit
-from .base import Contents, FrameStack, single, unwrap
-from .nddata import blank_value, shallow_copy, updated
-
-EVEN = 1e-3  # seconds; times that lie this close to a straight line go into the WCS itself
-YEAR_1900 = -2.2e9  # in seconds; earlier times count from FITS's default epoch, because the WCS names none
+from .base import Contents, FrameStack, recall, single, unwrap
+from .nddata import shallow_copy, updated
 
 
 @unwrap.register(NDCube)
@@ -49,7 +46,7 @@ def unwrap_collection(collection: NDCollection) -> Contents:
         new, rest = collection.copy(), iter(parts)
         new.meta = copy.deepcopy(collection.meta)
         for key, contents in zip(collection, all_contents):
-            dict.__setitem__(new, key, contents.join([next(rest) for _ in contents.parts], report))
+            dict.__setitem__(new, key, contents.join([next(rest) for _ in contents.parts], None))
         return new
 
     parts = [part for contents in all_contents for part in contents.parts]
@@ -58,33 +55,25 @@ def unwrap_collection(collection: NDCollection) -> Contents:
 
 def cube_like(source: NDCube, data: Any, unit: u.UnitBase, cards: dict[str, Any]) -> NDCube:
     """Return a cube with the coordinates of another, and nothing else of it."""
-    new = _own_coordinates(shallow_copy(source, data, None, None, dict(cards)))
+    new = own_coordinates(shallow_copy(source, data, None, None, dict(cards)))
     new._unit = unit
     return new
 
 
-def new_cube(
-    data: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any], seconds: np.ndarray | None = None
-) -> NDCube:
+def new_cube(data: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> NDCube:
     """Return a cube (y, x) or (frames, y, x). Even times are an axis of its WCS, uneven ones an extra coordinate."""
-    header = {key: value for key, value in grid.header.items() if not key.startswith(("MJDREF", "DATEREF"))}
-    if data.ndim == 3:
-        header |= {"WCSAXES": 3, "CTYPE3": "FRAME", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
-    if seconds is not None and np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max() < EVEN:
-        step, start = (seconds[-1] - seconds[0]) / (len(seconds) - 1), from_seconds(seconds[0])
-        start.precision = 6
-        header |= {"CTYPE3": "TIME", "CUNIT3": "s", "CDELT3": round(step, 6), "DATEREF": start.isot}
-        header |= {"MJDREFI": np.floor(start.mjd), "MJDREFF": start.jd1 - 2400000.5 - np.floor(start.mjd) + start.jd2}
-        seconds = None
-    wcs = header_wcs(header)
+    if data.ndim == 2:
+        wcs, times, cards = header_wcs(wcs_cards(grids[0])), None, cards | grid_cards(grids[0])
+    else:
+        (wcs, times), cards = series_wcs(grids), cards | series_cards(grids)
     wcs.array_shape = data.shape
-    cube = NDCube(data, wcs, unit=unit, meta=dict(cards))
-    if seconds is not None:
-        cube.extra_coords.add("time", 0, from_seconds(seconds), physical_types="time")
+    cube = NDCube(data, wcs, unit=unit, meta=cards)
+    if times is not None:
+        cube.extra_coords.add(times[0], 0, times[1], physical_types="time")
     return cube
 
 
-def _own_coordinates(cube: NDCube) -> NDCube:
+def own_coordinates(cube: NDCube) -> NDCube:
     """Copy a shallow copy's coordinates. They refer to their cube, which must be neither re-parented nor copied."""
     for name in ("_extra_coords", "_global_coords"):
         if (old := getattr(cube, name, None)) is not None:
@@ -96,91 +85,12 @@ def _own_coordinates(cube: NDCube) -> NDCube:
 def _stack(cube: NDCube) -> FrameStack:
     if cube.data.ndim < 2:
         raise ValueError(f"Got a cube of shape {cube.data.shape}; give one with two image axes.")
-    text = next((value for key, value in (cube.meta or {}).items() if str(key).upper() == "BUNIT"), "")
-    unit = parse_unit(str(text)) if cube.unit is None else cube.unit
-    with quiet():
-        x, y = _image_axes(cube.wcs.low_level_wcs)
-        axes = (cube.data.ndim - 1 - y, cube.data.ndim - 1 - x)
-        grid = _grid(cube, x, y, (cube.data.shape[axes[0]], cube.data.shape[axes[1]]))
-        seconds = _seconds(cube, axes, grid)
-    if grid and seconds is not None:
-        margin = np.diff(np.unique(seconds)).max(initial=0)
-        grid.span = (seconds.min() - margin, seconds.max() + margin)
+    unit = parse_unit(unit_text(cube.meta) or "") if cube.unit is None else cube.unit
+    (y, x), grids, seconds = locate_cube(cube)
+    axes = y - cube.data.ndim, x - cube.data.ndim
 
     def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> NDCube:
-        return _own_coordinates(updated(cube, unit, data, gaps, error, cards))
+        return own_coordinates(updated(cube, unit, data, gaps, error, cards))
 
-    return FrameStack(cube.data, rebuild, axes, cube.mask, blank_value(cube.meta), unit, grid, seconds)
-
-
-def _image_axes(wcs: Any) -> list[int]:
-    """Return the pixel axes of x and y: those of sky coordinates, or else the first two that could be lengths."""
-    if wcs.pixel_n_dim == 2:
-        return [0, 1]
-    types = [(name or "").removeprefix("custom:") for name in wcs.world_axis_physical_types]
-
-    def driven_by(*prefixes: str) -> np.ndarray:
-        return wcs.axis_correlation_matrix[[name.startswith(prefixes) for name in types]].any(axis=0)
-
-    sky, other = driven_by("pos."), driven_by("time", "em.", "spect.", "phys.polarization")
-    fits, kept = fits_wcs(wcs)
-    named = np.array([fits.wcs.ctype[axis].upper() in ("X", "Y") for axis in kept] if fits else [False] * len(sky))
-    for chosen in (sky, sky & ~other, named):
-        if chosen.sum() == 2:
-            return np.flatnonzero(chosen).tolist()
-    if (~other).sum() < 2:
-        raise ValueError(
-            f"Got a cube whose WCS has the axes {wcs.world_axis_physical_types}, of which fewer than two are spatial. "
-            "Pass its .data, with y and x last, to fill it all the same."
-        )
-    return np.flatnonzero(~other)[:2].tolist()
-
-
-def fits_wcs(wcs: Any) -> tuple[WCS | None, list[int]]:
-    """Return the FITS WCS under any slicing, if there is one, and its axes that are left."""
-    try:
-        fits, dropped = unwrap_wcs_to_fitswcs(copy.deepcopy(wcs))
-    except TypeError:
-        return None, []
-    return fits, np.flatnonzero(~dropped[::-1]).tolist()
-
-
-def _grid(cube: NDCube, x: int, y: int, shape: tuple[int, int]) -> Grid | None:
-    fits, kept = fits_wcs(cube.wcs)
-    if fits is None:
-        return None
-    try:
-        header = wcs_header(fits.sub([kept[x] + 1, kept[y] + 1]))
-    except ValueError:  # the image axes are mixed with others
-        return None
-    if str(header.get("CTYPE1")).startswith("HPL"):  # a WCS that was given no CDELT has one degree, twice the Sun
-        for axis in (1, 2):
-            if header.get(f"CDELT{axis}") == 1 and not any(key.startswith("PC") for key in header):
-                del header[f"CDELT{axis}"]
-    return Grid(header, shape)
-
-
-def _seconds(cube: NDCube, axes: tuple[int, int], grid: Grid | None) -> np.ndarray | None:
-    """Return each frame's time: from the extra coordinates, the WCS, the global coordinates or the header."""
-    pixels = np.indices([1 if axis in axes else size for axis, size in enumerate(cube.data.shape)])[::-1]
-    pixels = pixels.reshape(len(pixels), -1)
-    found = []
-    if not cube.extra_coords.is_empty and (extra := cube.extra_coords.wcs) is not None:
-        found.append((extra, pixels[list(cube.extra_coords.mapping)]))
-    found.append((cube.wcs, pixels))
-    for wcs, where in found:
-        if "time" in wcs.low_level_wcs.world_axis_physical_types:
-            world = wcs.pixel_to_world(*where)
-            for value in world if isinstance(world, list | tuple) else [world]:
-                if isinstance(value, Time):
-                    return _absolute(np.ravel(to_seconds(value)), grid)
-    for value in cube.global_coords.values():
-        if isinstance(value, Time) and value.size == 1:
-            return _absolute(np.full(pixels.shape[1], to_seconds(value)), grid)
-    return np.array([grid.seconds]) if grid and grid.seconds is not None and pixels.shape[1] == 1 else None
-
-
-def _absolute(seconds: np.ndarray, grid: Grid | None) -> np.ndarray:
-    if seconds[0] < YEAR_1900 and grid and grid.seconds is not None:
-        return grid.seconds + seconds - to_seconds(Time(0, format="mjd"))
-    return seconds
+    blank, cards = blank_value(cube.meta), own_cards(cube.meta)
+    return FrameStack(cube.data, rebuild, axes, cube.mask, blank, unit, grids, seconds, cards, recall(cube))

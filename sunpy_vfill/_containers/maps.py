@@ -7,14 +7,15 @@ import astropy.units as u
 import numpy as np
 from matplotlib.colors import CenteredNorm, Normalize
 from sunpy.map import GenericMap, MapSequence
-from sunpy.sun import constants
 
-from .._coordinates import Grid, to_seconds
-from .._coordinates.grid import wcs_header
+from .._coordinates import Grid
+from .._coordinates.keys import blank_value, own_cards, unit_text
+from .._coordinates.maps import locate_map
+from .._coordinates.record import grid_cards, wcs_cards
 from .._notices import quiet
 from .._units import parse_unit
-from .base import Contents, FrameStack, is_lazy, single, unwrap
-from .nddata import blank_value, shallow_copy, updated
+from .base import Contents, FrameStack, is_lazy, recall, single, unwrap
+from .nddata import updated
 
 
 @unwrap.register(GenericMap)
@@ -32,62 +33,58 @@ def unwrap_map_sequence(sequence: MapSequence) -> Contents:
 
 def new_map(data: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any], signed: bool = True) -> GenericMap:
     """Return a Map whose header holds only the grid, the unit and the cards, and nothing of any instrument."""
+    sizes = {"naxis": 2, "naxis1": data.shape[1], "naxis2": data.shape[0]}
     with quiet():
-        image = GenericMap(data, grid.header | {"naxis": 2, "naxis1": data.shape[1], "naxis2": data.shape[0]} | cards)
+        image = GenericMap(data, wcs_cards(grid) | sizes | cards | grid_cards(grid))
     if unit is not None:
         image.meta["bunit"] = unit.to_string()
     return styled(image, signed)
 
 
 def styled(image: GenericMap, signed: bool = True) -> GenericMap:
-    """Give a Map a colour scale that is centred on zero, or starts there, and that a few wild values do not set."""
-    sizes = np.empty(0) if is_lazy(image.data) else np.abs(image.data[np.isfinite(image.data)])
-    limit = float(np.quantile(np.asarray(sizes), 0.99) or sizes.max()) if sizes.size else 0.0
-    norm = Normalize(-limit * signed, limit) if limit else CenteredNorm() if signed else Normalize()
+    """Give a Map a colour scale that a few wild values do not set."""
+    limits = None if is_lazy(image.data) else colour_limits(image.data, signed)
+    norm = Normalize(*limits) if limits else CenteredNorm() if signed else Normalize()
     image.plot_settings.update(cmap="RdBu_r" if signed else "viridis", norm=norm)
     return image
 
 
+def colour_limits(image: np.ndarray, signed: bool = True, share: float = 0.99) -> tuple[float, float] | None:
+    """
+    Return limits that hold a share of the values, or None if there are none but zero.
+
+    They start at zero, or are centred on it. For values with a large offset, such as a raw Dopplergram's, they are
+    centred on the median.
+    """
+    values = np.ma.compressed(np.ma.masked_invalid(image))
+    values = values[:: len(values) // 2**20 + 1].astype(float)
+    if not values.any():
+        return None
+    low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
+    centre = float(median) if signed and 0 < (high - low) / 2 < abs(median) else 0.0
+    reach = float(np.quantile(np.abs(values - centre), share) or np.abs(values - centre).max())
+    return centre - reach * signed, centre + reach
+
+
 def _stack(image: GenericMap) -> FrameStack:
-    text = image.meta.get("bunit")
+    text = unit_text(image.meta)
     with quiet():
-        unit = image.unit if text is None else parse_unit(str(text))
-        grid, seconds = _grid_and_date(image)
+        unit = image.unit if text is None else parse_unit(text)
+    grid, time = locate_map(image)
 
     def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> GenericMap:
         new = updated(image, unit, data, gaps, error, cards)
         new.plot_settings = copy.deepcopy(image.plot_settings)
         return new
 
-    blank = blank_value(image.meta)
-    return FrameStack(image.data, rebuild, mask=image.mask, blank=blank, unit=unit, grid=grid, seconds=seconds)
-
-
-def _grid_and_date(source: GenericMap) -> tuple[Grid | None, np.ndarray | None]:
-    """Read the header as sunpy does, and then take out again whatever sunpy had to assume."""
-    image = shallow_copy(source, source.data, None, None, source.meta.copy())
-    meta, angular_radius = image.meta, image._rsun_obs_no_default
-    observed = any(set(keys) <= meta.keys() for keys, _ in image._supported_observer_coordinates)
-    if angular_radius is None or not observed:
-        meta.setdefault("rsun_ref", constants.radius.to_value(u.m))  # or sunpy prints that it assumes this
-    try:
-        header, date = wcs_header(image.wcs), image.date
-    except ValueError:
-        return None, None
-    dated = image._default_time is None
-    assumed: tuple[str, ...] = () if dated else ("DATE-", "MJD-")
-    if not observed and image._default_observer_coordinate is None:
-        assumed += ("DSUN_OBS", "HGLN_OBS", "HGLT_OBS")
-    assumed += tuple(
-        f"CDELT{axis}"
-        for axis in (1, 2)
-        if not {f"cdelt{axis}", f"cd{axis}_1", f"cd{axis}_2"} & meta.keys() and image.scale[axis - 1].value == 1
+    return FrameStack(
+        image.data,
+        rebuild,
+        mask=image.mask,
+        blank=blank_value(image.meta),
+        unit=unit,
+        grids=None if grid is None else [grid],
+        seconds=None if time is None else np.array([time]),
+        cards=own_cards(image.meta),
+        report=recall(image),
     )
-    header = {key: value for key, value in header.items() if not key.startswith(assumed)}
-    if "DSUN_OBS" not in header and meta.get("dsun_obs"):
-        header["DSUN_OBS"] = float(meta["dsun_obs"])
-    elif "DSUN_OBS" not in header and angular_radius:
-        header["DSUN_OBS"] = header["RSUN_REF"] / float(np.sin(image.rsun_obs))
-    if "HGLT_OBS" not in header and (latitude := meta.get("hglt_obs", meta.get("crlt_obs"))) is not None:
-        header["HGLT_OBS"] = float(latitude)
-    return Grid(header, image.data.shape), np.array([to_seconds(date)]) if dated else None

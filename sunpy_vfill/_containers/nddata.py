@@ -1,32 +1,16 @@
 """What Maps and cubes share: a header, a mask and an uncertainty."""
 
 import copy
-import re
 from typing import Any
 
 import numpy as np
 from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
 
+from .._coordinates.keys import STALE
 from .arrays import with_own_mask
-from .base import float_type, mask_after
+from .base import float_type, mask_after, remember
 
-STALE = re.compile(
-    r"BLANK|BSCALE|BZERO|CHECKSUM|DATASUM|MISSVALS"
-    r"|DATA(MIN|MAX|MEAN|MEDN|RMS|SKEW|KURT|VALS|SIG|AVG|CENT|(MIN|MAX|MEA|MED|RMS|SKE|KUR)2|P\d\d)"
-)
-_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
-
-
-def blank_value(meta: Any) -> float | None:
-    """Return the value that FITS blanks have in the loaded data."""
-    cards = {str(key).upper(): value for key, value in (meta or {}).items()}
-    try:
-        blank = float(cards["BLANK"])
-        if float(cards.get("BITPIX", 16)) < 0 and abs(blank) < 32767:
-            return None  # left over from an integer file, and a value that real data could have
-        return blank * float(cards.get("BSCALE", 1)) + float(cards.get("BZERO", 0))
-    except (KeyError, TypeError, ValueError):
-        return None
+POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 
 
 def shallow_copy(source: Any, data: Any, mask: Any, uncertainty: Any, meta: Any) -> Any:
@@ -35,7 +19,7 @@ def shallow_copy(source: Any, data: Any, mask: Any, uncertainty: Any, meta: Any)
 
     No constructor runs. Those of subclasses have their own arguments, refuse some real BUNITs, and compute Dask arrays.
     """
-    new = copy.copy(source)
+    new = remember(copy.copy(source), None)
     new._data, new._uncertainty, new._meta = data, None, meta
     new.mask, new.uncertainty = mask, uncertainty
     return new
@@ -69,8 +53,8 @@ def _uncertainty(old: Any, gaps: Any, error: Any, unit: Any) -> Any:
     if old is None:
         return StdDevUncertainty(error, copy=False)
     new: Any = np.nan
-    if error is not None and type(old) in _POWERS:
-        power = _POWERS[type(old)]
+    if error is not None and type(old) in POWERS:
+        power = POWERS[type(old)]
         factor = (unit**power).to(old.unit) if unit is not None and old.unit is not None else 1.0
         with np.errstate(divide="ignore"):
             new = factor * error**power

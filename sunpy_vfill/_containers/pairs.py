@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import same_numbers
-from .base import Contents, Frame, FrameStack, plane, unwrap
+from .base import Contents, Frame, FrameStack, plane, remember, unwrap
 
 SAME_TIME = 1.0  # seconds
 
@@ -25,7 +25,8 @@ def unwrap_pair(pair: tuple[Any, ...]) -> Contents:
         _check_match(*part)
 
     def join(rebuilt: list[tuple[Any, ...]], report: Any) -> tuple[Any, Any]:
-        return x.join([part[:1] for part in rebuilt], report), y.join([part[1:] for part in rebuilt], report)
+        first, second = (side.join([(part[index],) for part in rebuilt], None) for index, side in enumerate((x, y)))
+        return remember(first, report._component(0)), remember(second, report._component(1))
 
     return Contents(parts, join, x.stacked, x.members)
 

@@ -1,19 +1,26 @@
 """A Map or cube as plain arrays and a description, from which it can be made again."""
 
+import operator
+from functools import reduce
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import sunpy.map
 from astropy import nddata
 from astropy.coordinates import SpectralCoord
 from astropy.io import fits
+from astropy.time import Time
+from astropy.utils.masked import Masked
 from ndcube import NDCube, NDMeta
 from sunpy.map import GenericMap
 from sunpy.util import MetaDict
 
-from .._coordinates.grid import header_wcs, wcs_header
+from .._coordinates import from_seconds, is_dated, to_seconds
+from .._coordinates.cubes import fits_wcs, has_tables, locate_cube
+from .._coordinates.projection import header_wcs, wcs_header
 from .._notices import quiet
-from .cubes import fits_wcs
+from .base import is_lazy
 from .maps import styled
 
 UNCERTAINTIES = ("StdDevUncertainty", "VarianceUncertainty", "InverseVariance", "UnknownUncertainty")
@@ -22,11 +29,11 @@ UNCERTAINTIES = ("StdDevUncertainty", "VarianceUncertainty", "InverseVariance", 
 def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the description, and the arrays under the suffixes of their names."""
     info: dict[str, Any] = {"meta": plain(item.meta or {})}
-    arrays, mask = {"": item.data}, item.mask
-    if isinstance(item.data, np.ma.MaskedArray):
-        arrays[""], mask = item.data.data, np.ma.getmaskarray(item.data) | (False if mask is None else mask)
-    if mask is not None:
-        arrays["_mask"] = np.broadcast_to(mask, item.data.shape).astype(bool)
+    data, mask = data_and_mask(item)
+    arrays = {"": data} if mask is None else {"": data, "_mask": mask}
+    if (psf := getattr(item, "psf", None)) is not None:
+        arrays["_psf"] = np.asarray(psf)
+        info["psf_unit"] = getattr(psf, "unit", None)
     if item.uncertainty is not None:
         kinds = [kind.__name__ for kind in type(item.uncertainty).__mro__ if kind.__name__ in UNCERTAINTIES]
         info["uncertainty"] = {"type": (kinds or UNCERTAINTIES[-1:])[0], "unit": item.uncertainty._unit}
@@ -35,9 +42,26 @@ def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]
     return info, arrays
 
 
+def data_and_mask(item: GenericMap | NDCube) -> tuple[Any, Any]:
+    """Return the plain data, and one mask of its shape that joins the container's and the array's own."""
+    data, masks = item.data, [] if item.mask is None else [item.mask]
+    if isinstance(data, np.ma.MaskedArray | Masked):
+        masks.append(item.data.mask)
+        data = data.unmasked if isinstance(data, Masked) else data.data
+    elif is_lazy(data) and isinstance(data._meta, np.ma.MaskedArray):
+        data, masks = da.ma.getdata(data), [*masks, da.ma.getmaskarray(data)]
+    elif is_lazy(data) and data.dtype.kind == "f":
+        data = da.ma.filled(data, np.nan)  # its chunks may be masked though it does not say so
+    masks = [(da.ma if is_lazy(mask) else np.ma).filled(mask, True) for mask in masks]
+    masks = [np.broadcast_to(mask, data.shape).astype(bool) for mask in masks]
+    return data, reduce(operator.or_, masks) if masks else None
+
+
 def restore(info: dict[str, Any], arrays: dict[str, np.ndarray]) -> GenericMap | NDCube:
     """Undo `describe`."""
     extras: dict[str, Any] = {"mask": arrays.get("_mask")}
+    if "_psf" in arrays:
+        extras["psf"] = np.asarray(arrays["_psf"]) if info["psf_unit"] is None else arrays["_psf"] * info["psf_unit"]
     if "uncertainty" in info:
         kind = getattr(nddata, UNCERTAINTIES[UNCERTAINTIES.index(info["uncertainty"]["type"])])
         extras["uncertainty"] = kind(arrays["_uncertainty"], unit=info["uncertainty"]["unit"], copy=False)
@@ -74,8 +98,11 @@ def plain(value: Any) -> Any:
 def _describe_cube(cube: NDCube) -> dict[str, Any]:
     with quiet():
         wcs, kept = fits_wcs(cube.wcs)
-    if wcs is None or cube.extra_coords._wcs is not None:
-        raise ValueError("Only cubes with a FITS WCS and tables as extra coordinates can be saved; use ndcube's ASDF.")
+    if wcs is None or has_tables(wcs) or cube.extra_coords._wcs is not None:
+        raise ValueError(
+            "The flow's WCS does not fit in a FITS header, so it cannot be saved as it is. Save one of flow.frames, "
+            "which has a plain projection where one fits, or use ndcube's own ASDF files."
+        )
     tables = [
         {
             "axes": np.ravel(axes).tolist(),
@@ -86,12 +113,18 @@ def _describe_cube(cube: NDCube) -> dict[str, Any]:
         }
         for axes, table in cube.extra_coords._lookup_tables
     ]
-    coords = cube.global_coords  # with the axes that slicing took out
+    coords = {key: plain(value) for key, value in cube.global_coords.items()}  # with the axes that slicing took out
+    seconds: Any = locate_cube(cube)[2]
+    dated = isinstance(coords.get("time"), Time) and seconds is not None and is_dated(seconds[0])
+    if dated and abs(to_seconds(coords["time"]) - seconds[0]) > 1:
+        coords["time"] = from_seconds(
+            seconds[0]
+        )  # astropy misreads an axis that is not in seconds, or has no reference
     info = {
-        "wcs": wcs_header(wcs.sub([axis + 1 for axis in kept])),
+        "wcs": wcs_header(wcs if len(kept) == wcs.naxis else wcs.sub([axis + 1 for axis in kept])),
         "unit": cube.unit,
         "extra_coords": tables,
-        "global_coords": [[key, coords.physical_types[key], plain(coords[key])] for key in coords],
+        "global_coords": [[key, cube.global_coords.physical_types[key], value] for key, value in coords.items()],
     }
     if isinstance(cube.meta, NDMeta):
         axes = {key: np.ravel(value).tolist() for key, value in cube.meta.axes.items()}

@@ -1,11 +1,26 @@
-"""Co-alignment, with solar rotation."""
+"""Carry an image from one grid to another, with solar rotation."""
+
+from dataclasses import replace
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 from scipy import ndimage
 from sunpy.sun.models import differential_rotation
 
-from .grid import Grid
+from .grid import Grid, Turning
+from .observer import Observer
+from .times import DAY
+
+CARRINGTON_PERIOD = 27.2753 * DAY  # as seen from the Earth
+DAILY_EDGE = 60.0  # degrees east of the central meridian up to which a daily synoptic map holds that day's data
+
+
+def comparable(first: Grid | None, second: Grid | None) -> bool:
+    """Tell whether the coordinates of two grids say how their pixels correspond."""
+    if first is None or second is None or first.lacks or second.lacks:
+        return False
+    return first.kind == second.kind or (first.on_sphere and second.on_sphere)
 
 
 def same_numbers(first: Grid, second: Grid) -> bool:
@@ -14,7 +29,7 @@ def same_numbers(first: Grid, second: Grid) -> bool:
         return False
     if first.header == second.header:
         return True
-    pixels = _lattice(first)
+    pixels = first.lattice()
     return _within(second.pixels(first.world(*pixels)) - pixels, 1e-3)
 
 
@@ -22,10 +37,11 @@ def coincide(source: Grid, target: Grid, tolerance: float) -> bool:
     """Tell whether each pixel of two grids shows the same piece of the Sun, to a tolerance in pixels."""
     if source.shape != target.shape:
         return False
-    if (source.header == target.header or None in (source.seconds, target.seconds)) and same_numbers(source, target):
+    same_view = (source.epoch, source.observer) == (target.epoch, target.observer) and source.chart == target.chart
+    if (same_view or None in (source.epoch, target.epoch)) and same_numbers(source, target):
         return True
-    pixels = _lattice(target)
-    return _within(_source_pixels(source, target, *pixels) - pixels, tolerance)
+    pixels = target.lattice()
+    return _within(source_pixels(source, target, *pixels) - pixels, tolerance)
 
 
 def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +59,7 @@ def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple
         image = ndimage.spline_filter(image, order, mode="reflect")
     result, covered = np.full(target.shape, np.nan), np.zeros(target.shape, bool)
     for rows, x, y in target.blocks():
-        where = _source_pixels(source, target, x, y)[::-1]
+        where = source_pixels(source, target, x, y)[::-1]
         half = np.reshape(source.shape, (2, 1, 1)) / 2
         inside = covered[rows] = (np.abs(where + 0.5 - half) <= half).all(axis=0)
         where = where[:, inside]
@@ -59,8 +75,9 @@ def from_nearest(images: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return images[..., y, x]
 
 
-def _source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    if (offset := _offset_in_cube(source, target)) is not None:
+def source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return x and y in one grid of the pieces of the Sun that another shows at these pixels."""
+    if _co_aligned(source, target) and (offset := _whole_offset(source, target)) is not None:
         return np.array([x + offset[0], y + offset[1]])
     if not (source.on_sphere and target.on_sphere):
         if source.kind != target.kind:
@@ -69,50 +86,87 @@ def _source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> 
                 f"{target.header.get('CTYPE1')!r}; put both on the same grid first."
             )
         return source.pixels(target.world(x, y))
-    if source.seconds is None or target.seconds is None:  # with one date or none, both show the same instant
-        source, target = _dated(source, target), _dated(target, source)
-    a, b, c = surface = target.surface(x, y)
-    if elapsed := (source.seconds or 0) - (target.seconds or 0):
-        latitude = np.arcsin(c.clip(-1, 1)) * u.rad
-        rates = [differential_rotation(1 * u.day, latitude, model=model).rad for model in ("howard", "rigid")]
-        turn = (rates[0] - rates[1]) * elapsed / 86400
-        surface = np.array([a * np.cos(turn) - b * np.sin(turn), a * np.sin(turn) + b * np.cos(turn), c])
-    pixels = source.locate(surface)
-    if source.kind == target.kind == "HPLN" and (sky := np.isnan(c)).any():  # off the limb nothing rotates
+    source, target = _dated(source, target), _dated(target, source)
+    surface = turned = target.surface(x, y)
+    if source.epoch is not None:
+        since = _when(target, surface)
+        for _ in range(2 if source.chart else 1):  # on a chart, the time depends on where the piece turns out to be
+            turned = _rotated(surface, _when(source, turned) - since)
+    pixels = source.locate(turned)
+    if source.kind == target.kind == "HPLN" and (sky := np.isnan(surface[2])).any():  # off the limb nothing rotates
         pixels[:, sky] = source.pixels(target.world(x[sky], y[sky]))
     return pixels
 
 
-def _offset_in_cube(source: Grid, target: Grid) -> np.ndarray | None:
-    """Return the whole pixels between a cube, cropped or not, and an image that is co-aligned as its frames are."""
-    during = any(
-        cube.span and image.seconds is not None and cube.span[0] <= image.seconds <= cube.span[1]
-        for cube, image in ((source, target), (target, source))
-    )
-    if not during or source.kind != target.kind:
+def _co_aligned(source: Grid, target: Grid) -> bool:
+    """
+    Tell whether two grids match pixel by pixel if they have one pointing, in spite of their dates.
+
+    De-rotated images do, unless the other side is known to let the Sun pass. Where nothing was decided, so do the
+    frames of a cube, with any image from its period.
+    """
+    for one, other in ((source, target), (target, source)):
+        if one.turning is Turning.DEROTATED and other.turning is not Turning.FIXED:
+            return True
+        if one.turning is None and one.span and other.time and one.span[0] <= other.time <= one.span[1]:
+            return not _is_source_of(one, other)
+    return False
+
+
+def _whole_offset(source: Grid, target: Grid) -> np.ndarray | None:
+    """Return the whole pixels between two grids that have one pointing, cropped or not."""
+    if source.kind != target.kind:
         return None
-    pixels = _lattice(target)
+    pixels = target.lattice()
     offsets = source.pixels(target.world(*pixels)) - pixels
     whole = np.round(offsets[:, 3, 3])
     return whole if _within(offsets - whole[:, None, None], 1e-3) else None
 
 
 def _dated(grid: Grid, other: Grid) -> Grid:
-    shared = ("DATE-", "TIMESYS", "HGLN_OBS", "HGLT_OBS", "CRLN_OBS", "CRLT_OBS", "DSUN_OBS")
-    lent = {key: value for key, value in other.header.items() if key.startswith(shared)}
-    return grid if grid.seconds is not None else Grid(lent | grid.header, grid.shape)
+    """Return the grid at the date of its own coordinates. One that has no date shows the same instant as the other."""
+    if grid.epoch is None:
+        own = grid.observer
+        longitudes = other.observer[:2] if own[:2] == (None, None) else own[:2]
+        latitude = other.observer.latitude if own.latitude is None else own.latitude
+        observer = Observer(*longitudes, latitude, own.distance or other.observer.distance)
+        return replace(grid, epoch=other.epoch, observer=observer, chart=other.chart)
+    return grid.at(grid.time) if _is_source_of(grid, other) else grid
+
+
+def _is_source_of(grid: Grid, other: Grid) -> bool:
+    """Tell a lone slice of a cube under the pointing of a reprojected flow: it is one of the images before that."""
+    lone = grid.turning is None and grid.span is not None and grid.span[0] == grid.span[1]
+    return lone and other.turning is Turning.REPROJECTED and _whole_offset(grid, other) is not None
+
+
+def _when(grid: Grid, surface: np.ndarray) -> Any:
+    """Return when a grid saw these places. A synoptic chart saw each as it crossed the central meridian."""
+    if grid.chart is None:
+        return grid.epoch
+    newest = 180.0 if grid.chart == "rotation" else DAILY_EDGE
+    to_come = grid.observer.longitudes(grid.epoch)[1] - np.degrees(np.arctan2(surface[1], surface[0]))
+    to_come = (to_come - newest) % 360 - 360 + newest
+    return grid.epoch + (to_come if grid.chart == "rotation" else np.minimum(to_come, 0)) / 360 * CARRINGTON_PERIOD
+
+
+def _rotated(surface: np.ndarray, elapsed: Any) -> np.ndarray:
+    """Carry places in the Carrington frame on in time, by the differential rotation of Howard et al. (1990)."""
+    if not np.any(elapsed):
+        return surface
+    a, b, c = surface
+    latitude = np.arcsin(c.clip(-1, 1)) * u.rad
+    rates = [differential_rotation(1 * u.day, latitude, model=model).rad for model in ("howard", "rigid")]
+    turn = (rates[0] - rates[1]) * elapsed / DAY
+    return np.array([a * np.cos(turn) - b * np.sin(turn), a * np.sin(turn) + b * np.cos(turn), c])
 
 
 def _pixels_per_pixel(source: Grid, target: Grid) -> int:
     """Return the width of a target pixel in source pixels, rounded to an odd number so that a mean stays centred."""
-    x, y = _lattice(target)
-    here, right, up = (_source_pixels(source, target, x + dx, y + dy) for dx, dy in ((0, 0), (1, 0), (0, 1)))
+    x, y = target.lattice()
+    here, right, up = (source_pixels(source, target, x + dx, y + dy) for dx, dy in ((0, 0), (1, 0), (0, 1)))
     widths = np.minimum(np.hypot(*(right - here)), np.hypot(*(up - here)))
     return int(np.nanmedian(widths) + 1e-3) // 2 * 2 + 1 if np.isfinite(widths).any() else 1
-
-
-def _lattice(grid: Grid) -> np.ndarray:
-    return np.array(np.meshgrid(*(np.linspace(0.02, 0.98, 7) * size - 0.5 for size in grid.shape[::-1])))
 
 
 def _within(offsets: np.ndarray, tolerance: float) -> bool:

@@ -1,5 +1,7 @@
 """The two components of a new flow, from plain arrays."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -8,51 +10,80 @@ import numpy as np
 from .._containers import float_type, unwrap
 from .._containers.cubes import new_cube
 from .._containers.maps import new_map
-from .._coordinates import Grid
-from .._units import SPEED, parse_unit
-from .geometry import pixel_sizes, pixel_steps
+from .._coordinates import Grid, same_numbers
+from .._coordinates.bare import pixel_km, supplied
+from .._coordinates.projection import BARE
+from .._coordinates.scale import pixel_sizes, pixel_steps
+from .._methods import Origin
+from .._pipeline.report import Report
+from .._units import SPEED, is_flow_unit, parse_unit
+
+INTERPOLATED = 0.5  # in FLCT's mask
 
 
-def components(
-    flow: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any], seconds: np.ndarray | None = None
-) -> tuple[Any, Any]:
-    """Return Maps for one frame on the sky or the Sun, and cubes for a series or a plane, which a Map cannot hold."""
-
-    def make(data: np.ndarray, name: str) -> Any:
-        if data.ndim == 2 and grid.on_sphere:
-            return new_map(data, grid, unit, cards | {"btype": name})
-        return new_cube(data, grid, unit, cards | {"btype": name}, seconds)
-
-    return make(flow[0], "vx"), make(flow[1], "vy")
+def new_component(data: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> Any:
+    """Return a Map for one frame on the sky or the Sun, and a cube for whatever a Map cannot hold."""
+    if data.ndim == 2 and grids[0].fits_a_map:
+        return new_map(data, grids[0], unit, cards)
+    return new_cube(data, grids, unit, cards)
 
 
-def tracker_components(vx: Any, vy: Any, vm: Any, reference: Any, unit: Any) -> tuple[Any, Any]:
-    """Return a tracker's arrays with coordinates and a unit, and with NaN where it did not track."""
-    unit = check_unit(unit)
-    frames = unwrap((np.asanyarray(vx), np.asanyarray(vy))).frames()
-    shape, dtype = np.shape(vx), float_type(np.asanyarray(vx).dtype)
+def components(flow: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> tuple[Any, Any]:
+    """Return vx and vy of a flow (2, y, x) or (2, frames, y, x), with a grid for each frame."""
+    vx, vy = (
+        new_component(flow[index], grids, unit, cards | {"btype": name}) for index, name in enumerate(("vx", "vy"))
+    )
+    return vx, vy
+
+
+def from_tracker(
+    vx: Any, vy: Any, vm: Any, reference: Any, unit: Any, pixel: Any = None, cadence: Any = None
+) -> tuple[tuple[Any, Any], Report | None]:
+    """
+    Return a tracker's output with coordinates, a unit and NaN in its gaps, and a report if it interpolated.
+
+    ``vx`` and ``vy`` are arrays, or containers with their file's own unit and coordinates.
+    """
+    contents = unwrap((vx, vy))
+    stack = contents.parts[0][0]
+    unit, shape = check_unit(unit) or stack.unit, stack.data.shape
+    if len({part.unit is None for part in contents.parts[0]}) > 1 and unit is stack.unit:
+        raise ValueError("Only one of vx and vy has a unit; pass unit= for the other.")
     if len(shape) > 3:
         raise ValueError(f"Got vx of shape {shape}; give (y, x) or (frames, y, x).")
-    if vm is not None and np.shape(vm) not in (shape, shape[-2:]):
+    if vm is not None and np.shape(vm) not in (shape, stack.frame_shape):
         raise ValueError(f"Got vm of shape {np.shape(vm)}; give that of vx, {shape}.")
-    images = [[part.image(unit) for part in pair] for pair in frames]
-    flow = np.stack(images, axis=1).reshape(2, *shape)
-    if vm is not None:
-        flow = np.where(np.asarray(vm) > 0, flow, np.nan)
-    grid = (
-        Grid({"WCSAXES": 2, "CRPIX1": 1.0, "CRPIX2": 1.0}, shape[-2:])
-        if reference is None
-        else reference_grid(reference)
-    )
-    if grid.shape != shape[-2:]:
-        hint = " They look transposed; arrays are (y, x)." * (grid.shape == shape[-2:][::-1])
-        raise ValueError(
-            f"The flow has shape {shape} and reference {grid.shape}; give the image that was tracked.{hint}"
-        )
-    if unit is not None and unit.is_equivalent(u.pix / u.s) and reference is not None:
-        sizes = pixel_sizes(pixel_steps(grid)) * (unit * u.m / u.pix).to(SPEED)
-        flow, unit = np.array([flow[0] * sizes[0], flow[1] * sizes[1]]), SPEED
-    return components(flow.astype(dtype), grid, unit, {})
+    flow = np.stack([[part.image(unit) for part in pair] for pair in contents.frames()], axis=1)
+    marks = np.ones(1) if vm is None else np.ma.filled(vm, 0)
+    if marks.ndim == 3:
+        marks = np.array(stack.split(marks))
+    flow = np.where(marks > 0, flow, np.nan)
+    grids = _grids(stack.grids, reference, stack.frame_shape, stack.count)
+    if pixel is not None or cadence is not None:
+        grids = supplied(grids, [grid.time for grid in grids], [stack.frame_shape] * stack.count, pixel, cadence)
+    if unit is not None and unit.is_equivalent(u.pix / u.s) and grids[0].kind != "unknown":
+        for frame, grid in enumerate(grids):
+            flow[:, frame] *= pixel_sizes(pixel_steps(grid)) * (unit * u.m / u.pix).to(SPEED)
+        unit = SPEED
+    flow = flow.astype(float_type(stack.data.dtype))
+    interpolated = np.broadcast_to(marks == INTERPOLATED, flow.shape[1:])
+    if len(shape) == 2:
+        flow, interpolated = flow[:, 0], interpolated[0]
+    pair = components(flow, grids, unit, {})
+    if not interpolated.any():
+        return pair, None
+    origin = np.where(interpolated, np.uint8(Origin.INTERPOLATED), np.uint8(Origin.MEASURED))
+    origin[~np.isfinite(flow).all(axis=0)] = Origin.UNFILLED
+    return pair, Report(origin, np.zeros(origin.shape, bool), None, None, None, None, (False, False), grids[0])
+
+
+def from_quantities(vx: Any, vy: Any, pixel: Any, cadence: Any) -> tuple[Any, Any]:
+    """Return the components of a flow on a plane."""
+    pixel_km(pixel)
+    for name, item in (("vx", vx), ("vy", vy)):
+        if not is_flow_unit(unwrap(item).parts[0][0].unit):
+            raise TypeError(f"Got {name} without a velocity as its unit; give a Quantity, such as {name} * u.km / u.s.")
+    return from_tracker(vx, vy, None, None, None, pixel, cadence)[0]
 
 
 def check_unit(unit: Any) -> u.UnitBase | None:
@@ -60,7 +91,7 @@ def check_unit(unit: Any) -> u.UnitBase | None:
     parsed = parse_unit(unit) if isinstance(unit, str) else unit
     if isinstance(unit, u.Quantity) and unit.isscalar and unit.value > 0:
         parsed = u.Unit(unit)
-    if unit is None or (isinstance(parsed, u.UnitBase) and parsed.is_equivalent((SPEED, u.pix / u.s))):
+    if unit is None or is_flow_unit(parsed):
         return parsed
     raise ValueError(
         f"Got unit={unit!r}; give a velocity such as 'km/s', or a pixel per time step, such as u.pix / (720 * u.s)."
@@ -76,3 +107,21 @@ def reference_grid(reference: Any) -> Grid:
     if grid is None:
         raise TypeError(f"Got reference of type {type(reference).__name__}; give a Map, or a cube with a FITS WCS.")
     return grid
+
+
+def _grids(own: list[Grid] | None, reference: Any, shape: tuple[int, int], count: int) -> list[Grid]:
+    """Return each frame's grid: the file's own, or else that of the reference, or else a bare one."""
+    placed = own is not None and own[0].kind != "unknown" and not own[0].lacks
+    if reference is None:
+        return own or [Grid(BARE, shape)] * count
+    grid = reference_grid(reference)
+    if grid.shape != shape:
+        message = f"The flow has shape {shape} and reference {grid.shape}; give the image that was tracked."
+        raise ValueError(
+            message + " They look transposed; arrays are (y, x)." if grid.shape == shape[::-1] else message
+        )
+    if own and placed and not same_numbers(own[0], grid):
+        raise ValueError("it has its own coordinates, which are not those of reference; leave that out.")
+    if own and placed and own[0].time is not None:
+        return own
+    return [grid] if count == 1 else [replace(grid, time=None, start=None, interval=None)] * count

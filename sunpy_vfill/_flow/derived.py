@@ -5,13 +5,16 @@ from functools import partial
 from typing import Any
 
 import astropy.units as u
+import dask
 import numpy as np
 from sunpy.map import GenericMap
 
-from .._containers import Frame, float_type, is_lazy, unwrap
+from .._containers import Frame, float_type, unwrap
 from .._containers.cubes import cube_like
 from .._containers.maps import new_map
 from .._containers.pairs import read_pair
+from .._coordinates import Grid
+from .._coordinates.scale import has_scale, pixel_steps, scale_key
 from .._units import missing_unit
 
 Formula = Callable[[np.ndarray, Any], np.ndarray]
@@ -26,25 +29,29 @@ def metres_per_second(unit: u.UnitBase | None) -> float:
     return unit.to(u.m / u.s)
 
 
-def derive(
-    pair: tuple[Any, Any], outside: Any, formula: Formula, steps: Any, unit: Any, name: str, signed: bool = True
-) -> Any:
+def steps_if_known(grid: Grid | None) -> np.ndarray | None:
+    """Return `pixel_steps`, or None."""
+    return pixel_steps(grid) if has_scale(grid) else None
+
+
+def derive(pair: tuple[Any, Any], outside: Any, formula: Formula, unit: Any, name: str, signed: bool = True) -> Any:
     """Return ``formula(flow, steps)`` of every frame, in a container like vx. It stays lazy if the flow is."""
     contents = unwrap(pair)
-    stack = contents.parts[0][0]
-    lazy, dtype = any(is_lazy(item.data) for item in pair), float_type(stack.data.dtype)
+    stack, lazy = contents.parts[0][0], contents.lazy
+    dtype = float_type(stack.data.dtype)
     outsides = [None] * stack.count if outside is None else stack.split(outside, lazy)
     work: Any = partial(_evaluate, formula, dtype)
+    measure: Any = steps_if_known
     if lazy:
-        import dask
-
-        work, steps = dask.delayed(work, name="derive"), dask.delayed(steps, traverse=False)
-    results = [work(frames, where, steps) for frames, where in zip(contents.frames(lazy), outsides)]
+        work, measure = dask.delayed(work, name="derive"), dask.delayed(measure)
+    results, steps, last = [], None, None
+    for frames, where in zip(contents.frames(lazy), outsides):
+        grid = frames[0].grid
+        if has_scale(grid) and scale_key(grid) != last:
+            steps, last = measure(grid), scale_key(grid)
+        results.append(work(frames, where, steps))
     data = stack.join_promises(results, dtype) if lazy else stack.join(results)
-    cards = {
-        str(key).lower(): value for key, value in (pair[0].meta or {}).items() if str(key).lower().startswith("vf_")
-    }
-    cards["btype"] = name
+    cards = stack.cards | {"btype": name}
     if not isinstance(pair[0], GenericMap):
         return cube_like(pair[0], data, unit, cards)
     if stack.grid is None:

@@ -1,7 +1,7 @@
 """Two components on one grid."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,16 +12,23 @@ from ndcube import NDCube
 from sunpy.map import GenericMap
 
 from .._containers import Contents, FrameStack, unwrap
-from .._containers.pairs import read_pair
-from .._gaps.companions import frames_of, match, on_grid
+from .._containers.base import remember
+from .._coordinates.scale import check_scale, pixel_sizes, pixel_steps, signed_area
 from .._io import write_flow
 from .._methods import Origin, Periodic
+from .._notices import warn
 from .._pipeline.inpaint import inpaint
-from .._pipeline.plan import check_periodic
-from .._pipeline.report import Report
-from . import geometry
-from .build import tracker_components
+from .._pipeline.plan import check_periodic, record_is_lost
+from .._pipeline.report import Report, paired
+from . import arithmetic, geometry, parts
+from .build import from_quantities, from_tracker
 from .derived import derive, metres_per_second
+from .mean import time_mean
+
+LOST = (
+    "vx and vy were filled, but no longer tell which pixels: a crop, slice, rebin or file of one component drops that "
+    "record. All their pixels will count as measured. FlowField.crop, .frames and .save keep it."
+)
 
 
 class FlowField:
@@ -33,6 +40,11 @@ class FlowField:
     vx, vy : `~sunpy.map.GenericMap` or `~ndcube.NDCube`
         The true velocities along the surface in the directions in which the pixel indices x and y grow. Cubes may have
         a time axis. Whatever is derived from cubes is a cube too.
+
+    Notes
+    -----
+    Two flows on one grid, at the same times, can be added and subtracted, and so can a series and a `mean`. A pixel
+    that is filled in either is filled in the result. Errors add in quadrature, as if they were independent.
 
     Examples
     --------
@@ -47,11 +59,13 @@ class FlowField:
         if not any(isinstance(vx, kind) and isinstance(vy, kind) for kind in (GenericMap, NDCube)):
             raise TypeError(
                 f"Got vx and vy of types {type(vx).__name__} and {type(vy).__name__}; give two Maps or two NDCubes. "
-                "For a tracker's arrays use FlowField.from_flct, and for sequences vf.inpaint((vx, vy))."
+                "For arrays use FlowField.from_flct or .from_arrays, and for sequences vf.inpaint((vx, vy))."
             )
-        unwrap((vx, vy))
+        stacks = unwrap((vx, vy)).parts[0]
         self._pair = (vx, vy)
-        self._report: Report | None = None
+        self._report = paired(stacks[0].report, stacks[1].report)
+        if record_is_lost(stacks):
+            warn(LOST)
 
     @classmethod
     def from_flct(cls, vx: Any, vy: Any, vm: Any, *, reference: Any, unit: Any) -> "FlowField":
@@ -63,7 +77,7 @@ class FlowField:
         vx, vy : array
             Of shape (y, x), or (frames, y, x).
         vm : array or None
-            FLCT's mask: pixels where it is zero become gaps.
+            FLCT's mask: pixels where it is zero become gaps. Those at 0.5, which FLCT interpolated, count as filled.
         reference : `~sunpy.map.GenericMap`
             The image that was tracked. Only its coordinates and date are taken.
         unit : str, `~astropy.units.Unit` or `~astropy.units.Quantity`
@@ -82,7 +96,38 @@ class FlowField:
         >>> vf.FlowField.from_flct(ones, ones, np.eye(8), reference=image, unit="km/s").vx.data[0, :2]
         array([ 1., nan])
         """
-        return cls(*tracker_components(vx, vy, vm, reference, unit))
+        return with_report(*from_tracker(np.asanyarray(vx), np.asanyarray(vy), vm, reference, unit), cls)
+
+    @classmethod
+    def from_arrays(
+        cls, vx: u.Quantity, vy: u.Quantity, *, pixel: u.Quantity, cadence: u.Quantity | None = None
+    ) -> "FlowField":
+        """
+        Make a flow on a plane, from arrays without coordinates. It has no date and no observer.
+
+        Parameters
+        ----------
+        vx, vy : `~astropy.units.Quantity`
+            Velocities, or pixels per time, of shape (y, x) or (time, y, x). NaN marks the gaps.
+        pixel : `~astropy.units.Quantity`
+            A length, or an angle at disc centre seen from 1 au.
+        cadence : `~astropy.units.Quantity`, optional
+            The time from one frame to the next.
+
+        Returns
+        -------
+        FlowField
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import numpy as np
+        >>> import sunpy_vfill as vf
+        >>> vx, vy = np.ones((2, 3, 8, 8)) * u.km / u.s
+        >>> vf.FlowField.from_arrays(vx, vy, pixel=96 * u.km, cadence=30 * u.s).times
+        <Quantity [ 0., 30., 60.] s>
+        """
+        return cls(*from_quantities(vx, vy, pixel, cadence))
 
     @property
     def vx(self) -> GenericMap | NDCube:
@@ -99,14 +144,125 @@ class FlowField:
         """The `Report` of the fill, or None before one. A second fill replaces the first one's pixels too."""
         return self._report
 
+    @property
+    def frames(self) -> "Sequence[FlowField]":
+        """
+        The frames: an item is a flow of two Maps, or of two cubes on a plane, and a slice is a shorter series.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import sunpy_vfill as vf
+        >>> flow = vf.track(vf.sample.magnetograms(4, (32, 32)), threshold=50 * u.G)
+        >>> len(flow.frames), flow.frames[-1]
+        (3, <FlowField of two GenericMaps, shape (32, 32), km / s, not filled>)
+        """
+        return _Frames(self)
+
+    @property
+    def times(self) -> Any:
+        """
+        Each frame's date, at the middle of its exposure, as a `~astropy.time.Time` array.
+
+        A series with a cadence but no date gives the seconds since its first frame, and one without either None.
+        """
+        seconds = self._stack.seconds
+        return None if seconds is None else parts.as_times(seconds)
+
+    @property
+    def intervals(self) -> Any:
+        """The times (frames, 2) of the pair of images behind each frame, in the form of `times`; None if unknown."""
+        seconds = parts.intervals(self._stack)
+        return None if seconds is None else parts.as_times(seconds)
+
+    @property
+    def pixel_size(self) -> u.Quantity:
+        """Each pixel's length on the surface along x and along y, as (2, y, x) in km. It is that of the first frame."""
+        stack = self._stack
+        return np.broadcast_to(pixel_sizes(pixel_steps(stack.grid)), (2, *stack.frame_shape)) / 1e3 * u.km
+
+    @property
+    def pixel_area(self) -> u.Quantity:
+        """Each pixel's area on the surface, as (y, x) in square km. It is that of the first frame."""
+        stack = self._stack
+        return np.broadcast_to(np.abs(signed_area(pixel_steps(stack.grid))), stack.frame_shape) / 1e6 * u.km**2
+
+    def __add__(self, other: "FlowField") -> "FlowField":
+        return self._combined(other, 1)
+
+    def __sub__(self, other: "FlowField") -> "FlowField":
+        return self._combined(other, -1)
+
     def __iter__(self) -> Iterator[Any]:
         return iter(self._pair)
 
     def __repr__(self) -> str:
         state = "not filled" if self._report is None else "filled"
+        if record_is_lost(unwrap(self).parts[0]):
+            state = "filled, but the record of where is lost"
         return f"<FlowField of two {type(self.vx).__name__}s, shape {self.vx.data.shape}, {self._stack.unit}, {state}>"
 
     inpaint = inpaint
+
+    def crop(self, region: Any, top_right: Any = None) -> "FlowField":
+        """
+        Return a rectangle of the flow, with its report, errors and coordinates.
+
+        Parameters
+        ----------
+        region : ``np.s_[y0:y1, x0:x1]``, or two `~astropy.coordinates.SkyCoord`
+            Pixels, or opposite corners, which are placed on the grid of the first frame.
+        top_right : `~astropy.coordinates.SkyCoord`, optional
+            The second corner, if ``region`` is only the first.
+
+        Returns
+        -------
+        FlowField
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sunpy_vfill as vf
+        >>> vf.sample.scene().flow.crop(np.s_[10:50, 20:100]).vx.data.shape
+        (40, 80)
+        """
+        region = region if top_right is None else (region, top_right)
+        return with_report(*parts.cropped(self._pair, self._stack, self._report, region))
+
+    def mean(self) -> "FlowField":
+        """
+        Return the plain mean over time, skipping gaps.
+
+        Its ``uncertainty`` is its error as an estimate of the steady flow. That is the scatter between frames, with
+        their correlation in time allowed for, and the errors that the frames state. A pixel that is filled in any frame
+        is filled in the mean.
+
+        Returns
+        -------
+        FlowField
+            One frame, dated at the mean time.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import sunpy_vfill as vf
+        >>> mean = vf.track(vf.sample.magnetograms(6, (32, 32)), threshold=50 * u.G).mean()
+        >>> mean.vx.uncertainty.array.shape
+        (32, 32)
+        """
+        return with_report(*time_mean(self._pair, self._report))
+
+    def to(self, unit: str | u.UnitBase) -> "FlowField":
+        """
+        Return the flow and its errors in another unit.
+
+        Examples
+        --------
+        >>> import sunpy_vfill as vf
+        >>> vf.sample.scene().flow.to("m/s").vx.unit
+        Unit("m / s")
+        """
+        return with_report(*arithmetic.converted(self._pair, self._report, unit))
 
     def speed(self) -> GenericMap | NDCube:
         """
@@ -118,7 +274,7 @@ class FlowField:
         >>> vf.sample.scene().flow.speed().unit
         Unit("km / s")
         """
-        return self._derive(_speed, self._steps_if_known(), self._stack.unit, "speed", signed=False)
+        return self._derive(geometry.speed, self._stack.unit, "speed", signed=False)
 
     def divergence(self, *, periodic: bool | tuple[bool, bool] | None = None) -> GenericMap | NDCube:
         """
@@ -167,31 +323,59 @@ class FlowField:
         >>> west, north = vf.sample.scene().flow.to_heliographic()
         """
         stack = self._stack
-        if not geometry.check_scale(stack.grid).on_sphere:
+        if not check_scale(stack.grid).on_sphere:
             raise ValueError("The flow lies on a plane, which has no west or north; use vx and vy as they are.")
-        steps = geometry.pixel_steps(stack.grid)
         west, north = (
-            self._derive(partial(_heliographic, index), steps, stack.unit, name)
+            self._derive(partial(_heliographic, index), stack.unit, name)
             for index, name in enumerate(("westward velocity", "northward velocity"))
         )
         return west, north
 
     def plot(
-        self, magnetogram: Any = None, *, axes: Any = None, step: int | None = None, frame: int | None = None
+        self,
+        magnetogram: Any = None,
+        *,
+        axes: Any = None,
+        step: int | None = None,
+        frame: int | None = None,
+        scale: u.Quantity | float | None = None,
+        colors: tuple[Any, Any] | None = None,
+        fade: bool | str = True,
+        cmap: Any = "gray",
+        vmin: Any = None,
+        vmax: Any = None,
+        colorbar: bool = True,
+        legend: bool = True,
+        title: str | None = None,
+        **kwargs: Any,
     ) -> Any:
         """
-        Draw arrows with a key, in one colour where they were measured and in another where they were filled.
+        Draw arrows with a key: bold where they were measured, and fading with distrust where they were filled.
 
         Parameters
         ----------
-        magnetogram : Map, cube or sequence, optional
-            The background, which may be any image. It is co-aligned as in `inpaint`.
+        magnetogram : Map, cube, sequence, array, or files, optional
+            The background, which may be any image. It is co-aligned and matched by time as in `inpaint`.
         axes : `~astropy.visualization.wcsaxes.WCSAxes`, optional
             Axes on the flow's own grid. By default the current ones, or new ones.
         step : int, optional
             Pixels between arrows.
         frame : int, optional
-            The frame to draw, for a series.
+            The frame of a series to draw. By default the first, and the title says so.
+        scale : `~astropy.units.Quantity`, optional
+            The speed of an arrow that is one step long, and of the key. By default the measured speeds set it.
+        colors : (colour, colour), optional
+            Of the measured and the filled arrows.
+        fade : bool, "skill" or "depth"
+            What fades filled pixels. True takes `Report.skill` where there is one, and else `Report.depth`.
+        cmap, vmin, vmax
+            The background's colours and limits. The limits may be Quantities.
+        colorbar, legend : bool
+            Whether to draw them.
+        title : str, optional
+            By default the date.
+        **kwargs
+            Passed on to `~matplotlib.axes.Axes.quiver`.
 
         Returns
         -------
@@ -204,28 +388,34 @@ class FlowField:
         >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).plot(scene.magnetogram)
         """
         from .._plots.arrows import draw_arrows
-        from .._plots.axes import pick_frame
 
-        if step is not None and (not isinstance(step, int | np.integer) or step < 1):
-            raise ValueError(f"Got step={step!r}; give a whole number of pixels from 1.")
-        stack, (flow, seconds), steps = self._stack, self._frame(frame), self._steps_if_known()
-        filled, background = np.zeros(stack.frame_shape, bool), None
-        if self._report is not None:
-            filled = np.asarray(pick_frame(stack.split(self._report.filled), frame))
-        if magnetogram is not None:
-            images = frames_of("magnetogram", magnetogram)
-            image = images[match("magnetogram", [item.seconds for item in images], [seconds])[0]]
-            background = on_grid("magnetogram", image.image(), image.grid, stack.grid, stack.frame_shape, order=1)[0]
-        return draw_arrows(_arrows(flow, steps), stack.unit, filled, background, step, stack.grid, axes)
+        still = self._stills(magnetogram, fade)(frame, title)
+        return draw_arrows(still, axes, step, scale, colors, cmap, vmin, vmax, colorbar, legend, **kwargs)
 
-    def plot_lic(self, *, axes: Any = None, frame: int | None = None) -> Any:
+    def plot_lic(
+        self,
+        *,
+        axes: Any = None,
+        frame: int | None = None,
+        fade: bool | str = True,
+        cmap: Any = "RdBu_r",
+        vmin: Any = None,
+        vmax: Any = None,
+        colorbar: bool = True,
+        title: str | None = None,
+        **kwargs: Any,
+    ) -> Any:
         """
         Draw streamlines by line integral convolution, coloured by the divergence. It needs the extra ``plot``.
 
         Parameters
         ----------
-        axes, frame
-            As for `plot`.
+        axes, frame, fade, colorbar, title
+            As for `plot`. Streaks and colours both fade where the flow was filled.
+        cmap, vmin, vmax
+            The divergence's colours and limits, in 1/s.
+        **kwargs
+            Passed on to `~matplotlib.axes.Axes.imshow`.
 
         Returns
         -------
@@ -236,7 +426,86 @@ class FlowField:
         >>> import sunpy_vfill as vf
         >>> axes = vf.sample.scene().flow.plot_lic()
         """
-        return self._plot_divergence(axes, frame, streaks=True)
+        from .._plots.streamlines import draw_streamlines
+
+        return draw_streamlines(self._stills(None, fade)(frame, title), axes, cmap, vmin, vmax, colorbar, **kwargs)
+
+    def plot_error(
+        self,
+        *,
+        axes: Any = None,
+        frame: int | None = None,
+        cmap: Any = "magma",
+        vmin: Any = None,
+        vmax: Any = None,
+        colorbar: bool = True,
+        title: str | None = None,
+        **kwargs: Any,
+    ) -> Any:
+        """
+        Draw the flow's error: one standard deviation, as the RMS of the two components. It is grey where none is known.
+
+        Parameters
+        ----------
+        axes, frame, cmap, vmin, vmax, colorbar, title, **kwargs
+            As for `plot_lic`, with limits in the flow's unit.
+
+        Returns
+        -------
+        `~astropy.visualization.wcsaxes.WCSAxes`
+
+        Examples
+        --------
+        >>> import sunpy_vfill as vf
+        >>> scene = vf.sample.scene()
+        >>> axes = scene.flow.inpaint(method="kriging", magnetogram=scene.magnetogram).plot_error()
+        """
+        from .._plots.errors import draw_error
+
+        return draw_error(self._stills(None, False)(frame, title), axes, cmap, vmin, vmax, colorbar, **kwargs)
+
+    def animate(
+        self,
+        path: str | os.PathLike[str],
+        magnetogram: Any = None,
+        *,
+        kind: str = "arrows",
+        fps: float = 4,
+        dpi: float = 110,
+        overwrite: bool = False,
+        progress: bool | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """
+        Write a movie of the frames, with the same scales in all of them.
+
+        Parameters
+        ----------
+        path : str or path
+            A ``.gif``, which is held in memory until it is whole, or an ``.mp4``, which needs ffmpeg or the extra
+            ``movie``.
+        magnetogram : optional
+            As for `plot`.
+        kind : "arrows", "lic" or "error"
+            Whether the frames are drawn by `plot`, `plot_lic` or `plot_error`.
+        fps, dpi : float
+            Frames a second, and dots an inch.
+        overwrite, progress
+            As for `save` and `inpaint`.
+        **kwargs
+            As for the picture. Scales that are not given are taken from up to five frames, spread over the series.
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> import sunpy_vfill as vf
+        >>> images = vf.sample.magnetograms(3, (32, 48))
+        >>> vf.track(images, threshold=50 * u.G).inpaint().animate("flow.gif", images)
+        """
+        from .pictures import write_movie
+
+        stills = self._stills(magnetogram, kwargs.pop("fade", True))
+        write_movie(path, stills, self._stack.count, kind, fps, dpi, overwrite, progress, kwargs)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """
@@ -269,68 +538,68 @@ class FlowField:
     def _wraps(self, periodic: Any) -> Periodic:
         return self._report.periodic if periodic is None and self._report else check_periodic(periodic or False)
 
-    def _steps_if_known(self) -> np.ndarray | None:
-        try:
-            return geometry.pixel_steps(self._stack.grid)
-        except ValueError:
-            return None
+    def _stills(self, magnetogram: Any, fade: bool | str) -> Any:
+        from .pictures import stills
 
-    def _frame(self, frame: int | None) -> tuple[np.ndarray, float | None]:
-        from .._plots.axes import pick_frame
+        return stills(self._pair, self._report, magnetogram, fade)
 
-        pair, outside = pick_frame(unwrap(self._pair).frames(), frame), self._outside
-        flow = read_pair(pair, None if outside is None else pick_frame(self._stack.split(outside), frame))
-        return flow, pair[0].seconds
+    def _combined(self, other: Any, sign: int) -> "FlowField":
+        if not isinstance(other, FlowField):
+            return NotImplemented
+        return with_report(*arithmetic.combined([(self._pair, self._report), (other._pair, other._report)], sign))
 
-    def _plot_divergence(self, axes: Any, frame: int | None, streaks: bool) -> Any:
-        from .._plots.streamlines import draw_divergence
-
-        stack, (flow, _), wraps = self._stack, self._frame(frame), self._wraps(None)
-        steps = geometry.pixel_steps(stack.grid)
-        divergence = geometry.divergence(flow * metres_per_second(stack.unit), steps, wraps)
-        return draw_divergence(divergence, _arrows(flow, steps) if streaks else None, wraps, stack.grid, axes)
-
-    def _derive(self, formula: Any, steps: Any, unit: Any, name: str, signed: bool = True) -> Any:
-        return derive(self._pair, self._outside, formula, steps, unit, name, signed)
+    def _derive(self, formula: Any, unit: Any, name: str, signed: bool = True) -> Any:
+        return derive(self._pair, self._outside, formula, unit, name, signed)
 
     def _derivative(self, function: Any, periodic: Any) -> Any:
         stack = self._stack
         if min(stack.frame_shape) < 3:
             raise ValueError(f"The flow has shape {stack.frame_shape}; derivatives need three pixels along each axis.")
-        # Dividing the lengths by the unit's speed gives the same rate as multiplying the flow by it.
-        steps = geometry.pixel_steps(stack.grid) / metres_per_second(stack.unit)
-        return self._derive(partial(function, periodic=self._wraps(periodic)), steps, u.s**-1, function.__name__)
+        check_scale(stack.grid)
+        formula = partial(_rate, function, metres_per_second(stack.unit), self._wraps(periodic))
+        return self._derive(formula, u.s**-1, function.__name__)
 
 
-def with_report(pair: tuple[Any, Any], report: Report | None) -> FlowField:
-    """Return a flow that knows how it was filled."""
-    flow = FlowField(*pair)
-    flow._report = report
+class _Frames(Sequence[FlowField]):
+    def __init__(self, flow: FlowField) -> None:
+        self._flow, self._stacks = flow, unwrap(flow).parts[0]
+
+    def __len__(self) -> int:
+        return self._stacks[0].count
+
+    def __getitem__(self, which: Any) -> Any:
+        return with_report(*parts.some_frames(self._flow._pair, self._stacks, self._flow.report, which))
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} frames of {self._flow!r}>"
+
+
+def with_report(pair: tuple[Any, Any], report: Report | None, kind: type[FlowField] = FlowField) -> FlowField:
+    """Return a flow of new components, which knows how it was filled."""
+    flow = kind.__new__(kind)
+    flow._pair, flow._report = pair, None
+    if report is not None:
+        stack = flow._stack
+        seconds = () if stack.seconds is None else tuple(stack.seconds)
+        flow._report = replace(report, _grid=stack.grid, _axes=stack.axes, _seconds=seconds)
+        for index, item in enumerate(pair):
+            remember(item, flow._report._component(index))
     return flow
 
 
 @unwrap.register(FlowField)
 def _unwrap_flow(flow: FlowField) -> Contents:
-    def join(parts: list[tuple[Any, ...]], report: Report) -> FlowField:
+    def join(rebuilt: list[tuple[Any, ...]], report: Report) -> FlowField:
         if flow.report is not None:
             report = replace(report, rejected=report.rejected | flow.report.rejected)
-        return with_report((parts[0][0], parts[0][1]), report)
+        return with_report((rebuilt[0][0], rebuilt[0][1]), report)
 
-    return replace(unwrap(flow._pair), join=join, earlier=flow.report and flow.report.filled)
-
-
-def _speed(flow: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
-    """Where the geometry is unknown, as off the limb, the axes are taken to be at right angles."""
-    speed = np.hypot(*(flow if steps is None else geometry.west_north(flow, steps)))
-    return np.where(np.isnan(speed), np.hypot(*flow), speed)
+    return replace(unwrap(flow._pair), join=join, refill=True)
 
 
 def _heliographic(index: int, flow: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return geometry.west_north(flow, steps)[index]
 
 
-def _arrows(flow: np.ndarray, steps: np.ndarray | None) -> np.ndarray:
-    """Return vectors that point where the flow goes in the image, and are as long as its true speed."""
-    arrows = flow if steps is None else flow / geometry.pixel_sizes(steps)
-    arrows = np.where(np.isnan(arrows), flow, arrows)
-    return arrows * _speed(flow, steps) / np.maximum(np.hypot(*arrows), 1e-300)
+def _rate(function: Any, factor: float, periodic: Periodic, flow: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    return function(flow, steps, periodic) * factor

@@ -1,31 +1,65 @@
 """Flows from files."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from ndcube import NDCube
 
+from .._containers import is_lazy, unwrap
+from .._containers.base import is_blank
+from .._containers.remake import with_values
 from .._coordinates import same_numbers
-from .._io import Arrays, read_file
+from .._coordinates.keys import blank_value, unit_text
+from .._io import Arrays, Choices, read_file
+from .._io.base import FLOWS, expand
 from .._io.bifrost import read_layer
-from .build import check_unit, components, reference_grid, tracker_components
+from .._notices import warn
+from .._pipeline.report import Report
+from .._units import is_flow_unit, parse_unit
+from .build import check_unit, components, from_tracker, reference_grid
 from .field import FlowField, with_report
+from .parts import placed
+from .series import joined
 
 
-def read_flow(path: str | os.PathLike[str], *, reference: Any = None, unit: Any = None) -> FlowField:
+def read_flow(
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    *,
+    reference: Any = None,
+    unit: Any = None,
+    pixel: u.Quantity | None = None,
+    cadence: u.Quantity | None = None,
+    names: Sequence[str | int] = ("vx", "vy", "vm"),
+    order: str | None = None,
+    lazy: bool = False,
+) -> FlowField:
     """
-    Read a flow.
+    Read a flow, or a series of them.
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or list
         A FITS or ASDF file from `FlowField.save`, FLCT's ``.dat``, or an IDL ``.sav``, ``.npz`` or FITS file with
         arrays named ``vx``, ``vy`` and perhaps ``vm``, in any letter case. It may be gzipped. The format is told from
-        the contents.
+        the contents. A folder, a pattern such as ``"flows/*.fits"`` or a list gives one lazy series, in order of time.
     reference, unit : optional
         For files that hold only arrays, as for `FlowField.from_flct`. Without them the flow can be filled and saved,
-        but it has no coordinates or unit, and so no divergence.
+        but it has no coordinates or unit, and so no divergence. A FITS file's own WCS and BUNIT are never overruled.
+    pixel, cadence : `~astropy.units.Quantity`, optional
+        In place of ``reference``, as for `FlowField.from_arrays`.
+    names : list, optional
+        The names of the two components, and perhaps of the mask, in another program's file. FITS extensions may be
+        given by number.
+    order : "flct" or "pyflct", optional
+        Who wrote a ``.dat`` file, since pyflct swaps the two sizes. By default ``reference`` and the pixels tell. A
+        file that looks like pyflct's is refused without either.
+    lazy : bool
+        Whether to read one file's frames only when they are needed, as Dask arrays.
 
     Returns
     -------
@@ -34,7 +68,7 @@ def read_flow(path: str | os.PathLike[str], *, reference: Any = None, unit: Any 
     Raises
     ------
     ValueError
-        If the file is damaged or holds no flow. The message names the file and the cause.
+        If a file is damaged or holds no flow, or several are not one series. The message names the file and the cause.
 
     Examples
     --------
@@ -44,19 +78,65 @@ def read_flow(path: str | os.PathLike[str], *, reference: Any = None, unit: Any 
     >>> vf.read_flow("flow.dat", reference=scene.magnetogram, unit="km/s")
     <FlowField of two GenericMaps, shape (32, 48), km / s, not filled>
     """
-    unit, contents = check_unit(unit), read_file(path)
+    if order not in (None, "flct", "pyflct"):
+        raise ValueError(f"Got order={order!r}; give 'flct', 'pyflct' or None.")
+    if isinstance(names, str) or len(names) not in (2, 3):
+        raise ValueError(f"Got names={names!r}; give those of vx and vy, and perhaps of vm, such as ('u', 'v').")
+    given = [path] if isinstance(path, str | os.PathLike) else list(path)
+    if not given:
+        raise ValueError("Got an empty list of files; give at least one.")
+    paths, shape = expand(given, FLOWS), None if reference is None else reference_grid(reference).shape
+    one = isinstance(path, str | os.PathLike) and paths == [Path(path).expanduser().absolute()]
+    choices = Choices(tuple(map(str, names)), order, shape, lazy or not one)
+    read = partial(_read, choices=choices, reference=reference, unit=check_unit(unit), pixel=pixel)
+    if not one:
+        return with_report(*joined(paths, read, cadence))
+    pair, report = read(given[0], cadence=cadence)
+    if lazy and not is_lazy(pair[0].data):
+        series = with_report(*joined(paths, partial(read, cadence=cadence), None))
+        return series.frames[0] if pair[0].data.ndim == 2 else series
+    return with_report(pair, report)
+
+
+def _read(
+    path: Any, choices: Choices, reference: Any, unit: Any, pixel: Any, cadence: Any = None
+) -> tuple[tuple[Any, Any], Report | None]:
+    contents = read_file(path, choices)
     try:
         if isinstance(contents, Arrays):
-            return FlowField(*tracker_components(*contents, reference, unit))
-        flow = with_report(*contents)
-        stack = flow._stack
+            vx, vy = (_with_unit(path, item, unit) for item in contents[:2])
+            return from_tracker(vx, vy, contents.vm, reference, unit, pixel, cadence)
+        stack = unwrap(contents[0]).parts[0][0]
         if unit is not None and stack.unit != unit:
             raise ValueError(f"it has its own unit, '{stack.unit}'; leave out unit='{unit}'.")
         if reference is not None and not (stack.grid and same_numbers(stack.grid, reference_grid(reference))):
             raise ValueError("it has its own coordinates, which are not those of reference; leave that out.")
-        return flow
+        if pixel is None and cadence is None:
+            return contents
+        return placed(contents[0], contents[1], pixel, cadence)
     except (ValueError, TypeError) as error:
         raise type(error)(f"{path}: {error}") from None
+
+
+def _with_unit(path: Any, item: Any, unit: u.UnitBase | None) -> Any:
+    """Return a component of another program's file with its own unit, if that is a flow's, or else the given one."""
+    if not isinstance(item, NDCube):
+        return np.asarray(item)
+    text = unit_text(item.meta)
+    own = parse_unit(text or "")
+    if is_flow_unit(own) and unit is not None and own != unit:
+        raise ValueError(f"it has its own unit, '{own}'; leave out unit='{unit}'.")
+    if text and unit is None and not is_flow_unit(own):
+        warn(f"{path}: BUNIT = '{text}' is no velocity, so the flow has no unit. Pass unit= to give it one.")
+    blank = blank_value(item.meta)
+    return with_values(
+        item,
+        item.data,
+        None if blank is None else is_blank(item.data, blank),
+        None,
+        own if is_flow_unit(own) else unit,
+        {},
+    )
 
 
 def read_bifrost(ux: str | os.PathLike[str], uy: str | os.PathLike[str], *, height: u.Quantity) -> FlowField:
@@ -97,4 +177,4 @@ def read_bifrost(ux: str | os.PathLike[str], uy: str | os.PathLike[str], *, heig
         raise ValueError(f"ux and uy are the same file, {ux}; give one for each component.")
     if not same_numbers(x.grid, y.grid) or x[2:] != y[2:]:
         raise ValueError(f"{ux} and {uy} differ in grid, unit or time; give the files of one snapshot.")
-    return FlowField(*components(np.array([x.data, y.data]), x.grid, x.unit, {"vf_z": x.height}))
+    return FlowField(*components(np.array([x.data, y.data]), [x.grid], x.unit, {"vf_z": x.height}))

@@ -26,6 +26,21 @@ def core_width(field: np.ndarray) -> float:
     )
 
 
+def noise_if_dominant(field: np.ndarray) -> float | None:
+    """Return the noise if much of a magnetogram is nothing else. Unlike field, noise changes from pixel to pixel."""
+    try:
+        noise = core_width(field)
+    except ValueError:
+        return None
+    weak = np.where(np.abs(field) < 3 * noise, field, np.nan)
+    bends = np.abs(np.diff(weak, 2))
+    if np.count_nonzero(np.isfinite(bends)) < 0.2 * np.count_nonzero(np.isfinite(field)):
+        return None
+    white = 1.4826 * np.nanmedian(bends) / np.sqrt(6)  # the deviation of white noise with such second differences
+    stands_out = np.count_nonzero(np.abs(field) > 5 * noise) > 1e-3 * field.size  # or the core is the signal itself
+    return noise if stands_out and white > 0.3 * noise else None
+
+
 def _fit(values: np.ndarray, centre: float, width: float, quantum: float) -> tuple[float, float]:
     from scipy.optimize import least_squares
 

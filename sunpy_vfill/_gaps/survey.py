@@ -8,7 +8,7 @@ import numpy as np
 
 from .._containers import Frame, plane
 from .._coordinates import Grid, from_nearest
-from .._methods import GappyFrame, Periodic
+from .._methods import GappyFrame, Origin, Periodic, is_filled
 from .._numerics.workers import Workers
 from .companions import on_grid
 from .outliers import find_outliers
@@ -17,7 +17,9 @@ from .weak_field import UNCOVERED, weak_pixels
 ZEROS = "{count} pixels are exactly zero and there are no gaps{frames}. This looks like tracker output, in which "
 ZEROS += "zero means untracked; pass mask=(vm == 0), or use FlowField.from_flct."
 UNGUIDED = "The guide is missing at {count} pixels{frames}; its nearest values stand in for them."
-ZERO_SHARE = 0.1
+REJECTED = "The outlier rule discarded {count} vectors{frames}, over a third of those measured. Check outliers: "
+REJECTED += "a number without a unit counts standard deviations."
+ZERO_SHARE, REJECTED_SHARE = 0.1, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,11 @@ class FrameInputs:
 
     label: str
     components: tuple[Frame, ...]
-    masks: list[Any]
-    domain: Any  # an array, or None for the solar disc
+    mask: Any
+    earlier: Any  # the origin codes of an earlier fill, or None
+    refill: bool  # whether that fill's pixels are gaps again
+    lost: bool  # whether there are earlier fills of which nothing tells where they are
+    domain: Any  # an array, "all", or None for the solar disc
     magnetograms: list[Frame]
     gauss: float | None
     outliers: Any
@@ -50,12 +55,17 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
     images, missing = zip(*(frame.read() for frame in inputs.components))
     gaps, shape, gauss = np.logical_or.reduce(missing), images[0].shape, None
     domain = _domain(inputs, shape)
-    for mask in inputs.masks:
-        gaps |= plane(mask)
+    if inputs.mask is not None:
+        gaps |= np.ma.filled(plane(inputs.mask), True)
+    if inputs.refill and inputs.earlier is not None:
+        earlier = plane(inputs.earlier)
+        gaps |= is_filled(earlier)
+        if inputs.domain is None:
+            domain &= earlier != Origin.OUTSIDE
     if inputs.magnetograms:
         weak, covered, gauss = weak_pixels(inputs.magnetograms, inputs.gauss, inputs.grid, shape)
         gaps |= weak
-        notes[UNCOVERED] = int(np.count_nonzero(domain & ~covered))
+        notes[UNCOVERED] = int(np.count_nonzero(domain & ~covered & ~gaps))
     gaps &= domain
     measured, rejected = domain & ~gaps, np.zeros(shape, bool)
     if not gaps.any() and inputs.components[0].data.dtype.kind == "f":
@@ -64,6 +74,8 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
     if inputs.outliers is not None and measured.any():
         for image, frame in zip(images, inputs.components):
             rejected[measured] |= find_outliers(inputs.outliers, image, frame.unit, measured, inputs.periodic)
+        if np.count_nonzero(rejected) > max(REJECTED_SHARE * np.count_nonzero(measured), 9):
+            notes[REJECTED] = int(np.count_nonzero(rejected))
         gaps, measured = gaps | rejected, measured & ~rejected
 
     units = [frame.unit for frame in inputs.components]
@@ -76,8 +88,10 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
 
 
 def _domain(inputs: FrameInputs, shape: tuple[int, ...]) -> np.ndarray:
-    if inputs.domain is not None:
-        domain = np.ascontiguousarray(plane(inputs.domain))
+    if isinstance(inputs.domain, str):
+        domain = np.ones(shape, bool)
+    elif inputs.domain is not None:
+        domain = np.ascontiguousarray(np.ma.filled(plane(inputs.domain), False))
     else:
         domain = inputs.grid.disc() if inputs.grid else np.ones(shape, bool)
         if not domain.any():

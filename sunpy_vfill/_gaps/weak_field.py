@@ -10,7 +10,7 @@ from .._containers import Frame, unwrap
 from .._coordinates import Grid
 from .._notices import warn
 from .._units import limit_in, missing_unit
-from .companions import frames_of, match, on_grid
+from .companions import companion_frames, match, on_grid, on_one_clock
 from .noise import core_width
 
 UNCOVERED = "{count} pixels lie outside the magnetogram{frames}, so the threshold was not applied to them."
@@ -73,7 +73,7 @@ def weak_field_mask(magnetogram: Any, threshold: u.Quantity | None = None, *, li
     groups = iter(assign(magnetogram, [frame.seconds for frame in frames]))
     masks, uncovered = [], 0
     for stack, *_ in contents.parts:
-        found = [weak_pixels(next(groups), gauss, stack.grid, stack.frame_shape) for _ in range(stack.count)]
+        found = [weak_pixels(next(groups), gauss, frame.grid, stack.frame_shape) for frame in stack.frames()]
         masks.append(stack.join([weak for weak, _, _ in found]))
         uncovered += sum(int(np.count_nonzero(~covered)) for _, covered, _ in found)
     if uncovered:
@@ -92,7 +92,7 @@ def assign(magnetogram: Any, times: Sequence[float | None], lazy: bool = False) 
     """Return, for each frame of the data, the magnetograms whose mean serves it."""
     frames = _magnetograms(magnetogram, lazy)
     offered = [frame.seconds for frame in frames]
-    if len(times) == 1 and (isinstance(magnetogram, list | tuple) or None in offered or None in times):
+    if len(times) == 1 and (isinstance(magnetogram, list | tuple) or not on_one_clock(offered, times)):
         return [frames]
     return [[frames[index]] for index in match("magnetogram", offered, times)]
 
@@ -110,7 +110,7 @@ def weak_pixels(
 
 
 def _magnetograms(magnetogram: Any, lazy: bool = False) -> list[Frame]:
-    frames = frames_of("magnetogram", magnetogram, lazy)
+    frames = companion_frames("magnetogram", magnetogram, lazy)
     for frame in frames:
         if frame.unit is None:
             raise missing_unit("magnetogram", "G")

@@ -6,24 +6,24 @@ from typing import Any
 
 from .._pipeline.report import Report
 from . import asdf, fits, flct, idl, npz
-from .base import Arrays, Refusal, atomically, first_bytes, reading, unzipped
+from .base import Arrays, Choices, Refusal, atomically, first_bytes, reading, unzipped
 from .record import Pair
 
-__all__ = ["WRITERS", "Arrays", "read_file", "suffix_of", "write_flow"]
+__all__ = ["WRITERS", "Arrays", "Choices", "read_file", "suffix_of", "write_flow"]
 
 READERS = {b"SIMPLE": fits.read, b"#ASDF": asdf.read, flct.MAGIC: flct.read, b"SR\0": idl.read, b"PK": npz.read}
 WRITERS = {".fits": fits.write, ".fit": fits.write, ".fts": fits.write, ".asdf": asdf.write, ".dat": flct.write}
 WRITERS |= {f"{suffix}.gz": fits.write_gzipped for suffix in (".fits", ".fit", ".fts")}
 
 
-def read_file(path: str | os.PathLike[str]) -> Any:
+def read_file(path: str | os.PathLike[str], choices: Choices) -> Any:
     """Return `Arrays`, or the components and the report."""
     with reading(path) as file:
         start = first_bytes(file)
         for magic, read in READERS.items():
             if start.startswith(magic):
                 with unzipped(file) as plain:
-                    return read(plain)
+                    return read(plain, choices if plain == file else choices._replace(lazy=False))
         raise Refusal("it is not a FITS, ASDF, FLCT .dat, IDL .sav or .npz file" if start else "it is empty")
 
 

@@ -3,19 +3,20 @@
 import struct
 from pathlib import Path
 
+import dask
 import numpy as np
 
 from .._containers import is_lazy
 from .._notices import require
 from .._pipeline.report import Report
 from . import record
-from .base import NotAFlow, Refusal, check_size
+from .base import Choices, NotAFlow, Refusal, check_size
 
 KEY = "sunpy_vfill"
 BLOCK = struct.Struct(">4sH8xQ")  # magic, length of the rest of the header, flags and compression, allocated bytes
 
 
-def read(path: Path) -> tuple[record.Pair, Report | None]:
+def read(path: Path, choices: Choices) -> tuple[record.Pair, Report | None]:
     """Read this package's file."""
     asdf = require("asdf", "asdf")
     _check_blocks(path)
@@ -32,8 +33,6 @@ def write(path: Path, pair: record.Pair, report: Report | None) -> None:
     asdf = require("asdf", "asdf")
     (info, arrays), kept = record.split(pair, report), record.promises(report)
     if any(map(is_lazy, arrays.values())):
-        import dask
-
         values = dask.compute(*arrays.values(), *kept, traverse=False)
         arrays, kept = dict(zip(arrays, values)), values[len(arrays) :]
     tree = {"format_version": record.VERSION, "description": record.to_text(info, report, kept)}

@@ -2,28 +2,41 @@
 
 import gzip
 import os
+import re
 import secrets
 import shutil
 import tempfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy.nddata import NDData
 
 from .._notices import quiet
 
 GZIP = b"\x1f\x8b"
+IMAGES = tuple(f"{suffix}{zipped}" for suffix in (".fits", ".fit", ".fts") for zipped in ("", ".gz", ".fz"))
+FLOWS = (*IMAGES, ".asdf", ".dat", ".sav", ".npz")
 
 
 class Arrays(NamedTuple):
-    """A flow without coordinates or unit."""
+    """Another program's flow. The components are arrays, or cubes where the file has headers for them."""
 
-    vx: np.ndarray
-    vy: np.ndarray
+    vx: Any
+    vy: Any
     vm: np.ndarray | None
+
+
+class Choices(NamedTuple):
+    """What the user said about a file that does not say it itself."""
+
+    names: Sequence[str] = ("vx", "vy", "vm")
+    order: str | None = None  # of a .dat file
+    shape: tuple[int, ...] | None = None  # of the image that was tracked
+    lazy: bool = False
 
 
 class Refusal(ValueError):
@@ -34,25 +47,62 @@ class NotAFlow(Refusal):
     """A sound file with other contents."""
 
 
-def named_arrays(contents: Mapping[str, Any]) -> Arrays:
+def named_arrays(contents: Mapping[str, Any], names: Sequence[str]) -> Arrays:
     """Pick vx, vy and vm from named variables, in any letter case."""
 
     def pick(name: str) -> Any:
-        keys = [key for key in contents if key.lower() == name]
+        keys = [key for key in contents if key.lower() == name.lower()]
         if len(keys) > 1:
             raise Refusal(f"it has both {' and '.join(keys)}; keep one")
-        return np.asarray(contents[keys[0]]) if keys else None
+        return contents[keys[0]] if keys else None
 
-    arrays = Arrays(pick("vx"), pick("vy"), pick("vm"))
-    if arrays.vx is None or arrays.vy is None:
-        raise NotAFlow(f"it is not a flow: it holds {', '.join(list(contents)[:10]) or 'nothing'}, and not vx and vy")
-    return arrays
+    vx, vy, vm = (pick(name) for name in (*names, "vm")[:3])
+    if vx is None or vy is None or (vm is None and tuple(names[2:]) not in ((), ("vm",))):
+        message = f"it is not a flow: it holds {', '.join(list(contents)[:10]) or 'nothing'}, and not "
+        message += " and ".join(names[:2] if vx is None or vy is None else names[2:])
+        raise NotAFlow(f"{message}; pass names= to choose among them" if len(contents) > 1 else message)
+    return Arrays(vx, vy, None if vm is None else np.asarray(vm.data if isinstance(vm, NDData) else vm))
+
+
+def expand(paths: Iterable[str | os.PathLike[str]], suffixes: tuple[str, ...]) -> list[Path]:
+    """Return absolute paths, with each folder or pattern replaced by its files of these kinds, in natural order."""
+    files = []
+    for given in paths:
+        path, part = split_part(given)
+        found = [path]
+        if path.is_dir() or (not path.exists() and any(mark in path.name for mark in "*?")):
+            listed = path.iterdir() if path.is_dir() else path.parent.glob(path.name)
+            found = [file for file in listed if file.name.lower().endswith(suffixes) and file.name[0] != "."]
+            found.sort(key=lambda file: re.sub(r"\d+", lambda digits: digits[0].zfill(20), file.name))
+        if not found:
+            raise ValueError(f"There is no file in {path} that ends in {', '.join(suffixes)}.")
+        files += [Path(f"{file.absolute()}[{part}]") if part else file.absolute() for file in found]
+    return list(dict.fromkeys(files))
+
+
+def split_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """Split ``file.fits[NAME]`` into the file and the name or number of one of its arrays."""
+    whole = Path(path).expanduser()
+    found = re.fullmatch(r"(.+)\[([^\[\]/]+)\]", str(whole))
+    return (Path(found[1]), found[2].strip()) if found and not whole.exists() else (whole, None)
 
 
 def check_size(claimed: int, held: int) -> None:
     """Refuse a file before memory is set aside for data that it does not have."""
     if claimed > held:
         raise Refusal(f"it is truncated, or its header is wrong: that claims {claimed} bytes, and there are {held}")
+
+
+def stamp(path: Path) -> tuple[int, ...]:
+    """Return what `check_unchanged` needs."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns, status.st_ino
+
+
+def check_unchanged(path: Path, expected: tuple[int, ...]) -> None:
+    """Refuse the pixels of a file that was replaced after its header was read."""
+    if stamp(path) != expected:
+        raise ValueError(f"{path} has changed since it was opened; read it again.")
 
 
 def first_bytes(path: Path) -> bytes:
@@ -99,7 +149,7 @@ def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 @contextmanager
-def atomically(path: Path, overwrite: bool) -> Iterator[Path]:
+def atomically(path: Path, overwrite: bool, suffix: str = ".part") -> Iterator[Path]:
     """Yield a hidden file beside ``path``, which takes its place once it is whole and on the disk."""
     exists = FileExistsError(f"{path} exists; pass overwrite=True to replace it.")
     if path.exists() and not overwrite:
@@ -107,7 +157,7 @@ def atomically(path: Path, overwrite: bool) -> Iterator[Path]:
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}, because there is no folder {path.parent}.")
     path = path.resolve()
-    draft = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.part")
+    draft = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}{suffix}")
     try:
         yield draft
         with draft.open("r+b") as file:
@@ -120,5 +170,10 @@ def atomically(path: Path, overwrite: bool) -> Iterator[Path]:
                 if path.exists():
                     raise exists from None
         draft.replace(path)
+    except OSError as error:
+        if error.errno and str(error.filename or draft).startswith(str(draft.with_suffix(""))):
+            error.filename = str(path)
+        raise
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()

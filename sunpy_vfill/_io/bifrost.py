@@ -9,6 +9,8 @@ import numpy as np
 
 from .._containers import float_type
 from .._coordinates import Grid
+from .._coordinates.headers import bifrost_grid
+from .._coordinates.keys import unit_text
 from .._units import parse_unit
 from .base import Refusal, reading, unzipped
 from .fits import open_checked
@@ -28,26 +30,17 @@ def read_layer(path: str | os.PathLike[str], variable: str, height: float) -> La
         header, shape = hdus[0].header, hdus[0].shape
         if len(shape) != 3 or len(hdus) < 2 or hdus[1].shape != shape[:1]:
             raise Refusal("it is not a Bifrost cube: that has three axes, and its heights in the first extension")
+        grid, btype, elapsed = bifrost_grid(header, shape[1:])
         in_name = re.search(r"_(u[xyz])_\d+\.", file.name.lower())
-        named = str(header.get("BTYPE", in_name[1] if in_name else "")).strip().lower()
-        unit = parse_unit(str(header.get("BUNIT", "m/s")))
+        named = str(btype or (in_name[1] if in_name else "")).lower()
+        unit = parse_unit(unit_text(header) or "m/s")
         if named in {"ux", "uy", "uz"} - {variable} or unit is None or not unit.is_equivalent(u.m / u.s):
-            raise Refusal(f"it holds {named or 'a variable'} in '{header.get('BUNIT')}', not the velocity {variable}")
+            raise Refusal(f"it holds {named or 'a variable'} in '{unit_text(header)}', not the velocity {variable}")
         heights = hdus[1].data.astype(float)
         index = int(np.abs(heights - height).argmin())
         if not abs(heights[index] - height) <= np.abs(np.diff(heights)).max(initial=0):
             raise Refusal(f"height={height:g} Mm lies outside its box, {heights.min():g} to {heights.max():g} Mm")
-        cards: dict[str, Any] = {"WCSAXES": 2}
-        for axis, name in enumerate("XY", 1):
-            if not header.get(f"CDELT{axis}"):
-                raise Refusal(f"its header lacks CDELT{axis}, the pixel size in Mm")
-            cards |= {f"CTYPE{axis}": name, f"CUNIT{axis}": "Mm", f"CDELT{axis}": float(header[f"CDELT{axis}"])}
-            cards |= {f"{key}{axis}": float(header.get(f"{key}{axis}", key == "CRPIX")) for key in ("CRPIX", "CRVAL")}
+        if grid.lacks:
+            raise Refusal(f"its header lacks {grid.lacks[0]}, the pixel size in Mm")
         data = hdus[0].section[index]
-        return Layer(
-            data.astype(float_type(data.dtype)),
-            Grid(cards, shape[1:]),
-            unit,
-            float(heights[index]),
-            header.get("ELAPSED"),
-        )
+        return Layer(data.astype(float_type(data.dtype)), grid, unit, float(heights[index]), elapsed)

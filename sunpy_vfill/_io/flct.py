@@ -1,4 +1,8 @@
-"""FLCT's ``.dat``: three big-endian int32 (a magic number, nx, ny), then float32 planes (ny, nx) of vx, vy and vm."""
+"""
+FLCT's ``.dat``: three big-endian int32 (a magic number, nx, ny), then float32 planes (ny, nx) of vx, vy and vm.
+
+By default pyflct writes the same planes, but the sizes as (ny, nx). Nothing in a file says which it is.
+"""
 
 import struct
 from pathlib import Path
@@ -7,15 +11,19 @@ import numpy as np
 
 from .._containers import unwrap
 from .._containers.pairs import read_pair
+from .._methods import Origin, is_filled
+from .._notices import warn
+from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report
-from .base import Arrays, Refusal, check_size
+from .base import Arrays, Choices, Refusal, check_size
 from .record import Pair
 
 HEADER = struct.Struct(">4sii")
 MAGIC = (2136967593).to_bytes(4, "big")
+FEW = 20  # differences between rows, which say little of how wide the rows are
 
 
-def read(path: Path) -> Arrays:
+def read(path: Path, choices: Choices) -> Arrays:
     """Read a flow."""
     size = path.stat().st_size
     check_size(HEADER.size, size)
@@ -31,10 +39,11 @@ def read(path: Path) -> Arrays:
         check_size(three, size)
         if size > three:
             raise Refusal(f"it has {size} bytes, and a flow of the {nx} x {ny} pixels in its header has {three}")
-        vx, vy, vm = np.fromfile(file, ">f4").reshape(3, ny, nx)
-    if not ((vm >= 0) & (vm <= 1)).all():
+        planes = np.fromfile(file, ">f4").reshape(3, -1)
+    if not ((planes[2] >= 0) & (planes[2] <= 1)).all():
         raise Refusal("its third plane is not a mask from 0 to 1, so it is not a flow")
-    return Arrays(vx, vy, vm)
+    order = choices.order or _order(planes, nx, ny, choices.shape)
+    return Arrays(*planes.reshape(3, *((ny, nx) if order == "flct" else (nx, ny))))
 
 
 def write(path: Path, pair: Pair, report: Report | None) -> None:
@@ -43,7 +52,41 @@ def write(path: Path, pair: Pair, report: Report | None) -> None:
     if len(frames) > 1:
         raise ValueError(f"A .dat file holds one frame, and this flow has {len(frames)}; save it as .fits or .asdf.")
     flow = read_pair(frames[0])
-    vm = np.where(False if report is None else np.asarray(report.filled).reshape(flow.shape[1:]), 0.5, 1)
+    origin = np.zeros(1) if report is None else np.asarray(report.origin).reshape(flow.shape[1:])
+    vm = np.where(is_filled(origin), 0.5, origin == Origin.MEASURED)
+    if record_is_lost(unwrap(pair).parts[0]):
+        warn("The flow no longer tells which of its pixels were filled, so vm marks them all as measured.")
     with path.open("xb") as file:
         file.write(HEADER.pack(MAGIC, *flow.shape[:0:-1]))
         file.write(np.where(np.isnan(flow[0]), 0, [*flow, np.broadcast_to(vm, flow[0].shape)]).astype(">f4").tobytes())
+
+
+def _order(planes: np.ndarray, nx: int, ny: int, shape: tuple[int, ...] | None) -> str:
+    """Tell whose order a file has, by the tracked image's shape and by which width of row gives a smooth flow."""
+    if nx == ny:
+        return "flct"
+    (as_flct, count), (as_pyflct, other_count) = _roughness(planes, nx), _roughness(planes, ny)
+    count = min(count, other_count)
+    margin = 1 + 5 / np.sqrt(max(count, 1))  # beyond what chance gives
+    if shape == (nx, ny) and as_pyflct <= (margin if count > FEW else 1) * as_flct:
+        return "pyflct"
+    if shape == (nx, ny):
+        raise Refusal(
+            f"it has shape {(ny, nx)}, and reference {shape} looks transposed; give the image that was tracked, or pass "
+            "order='pyflct' if pyflct wrote the file"
+        )
+    if as_flct > margin * as_pyflct:
+        raise Refusal(
+            f"its header says {nx} x {ny} pixels, but its rows fit {ny} x {nx}, as pyflct writes by default; pass "
+            "order='pyflct', or order='flct' to believe the header"
+        )
+    return "flct"
+
+
+def _roughness(planes: np.ndarray, width: int) -> tuple[float, int]:
+    """Return the typical second difference down the columns if rows have this width, and how many were taken."""
+    flow = np.where(planes[2] > 0, planes[:2].astype(float), np.nan).reshape(2, -1, width)
+    with np.errstate(invalid="ignore"):
+        bends = np.abs(np.diff(flow, 2, axis=1)).sum(axis=0)
+    bends = bends[np.isfinite(bends)]
+    return float(np.mean(np.sqrt(bends)) ** 2) if bends.size else np.nan, bends.size  # the root tames wild vectors

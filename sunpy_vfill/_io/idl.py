@@ -4,13 +4,13 @@ import struct
 import warnings
 from pathlib import Path
 
-from .base import Arrays, Refusal, check_size, named_arrays
+from .base import Arrays, Choices, Refusal, check_size, named_arrays
 
 RECORD = struct.Struct(">iII4x")  # its type, and the low and high words of where the next one starts
 END = 6
 
 
-def read(path: Path) -> Arrays:
+def read(path: Path, choices: Choices) -> Arrays:
     """Read vx, vy and vm: variables, or the fields of a structure."""
     from scipy.io import readsav
 
@@ -23,7 +23,7 @@ def read(path: Path) -> Arrays:
         if getattr(value, "dtype", None) and value.dtype.names and value.size == 1
         for name in value.dtype.names
     }
-    return named_arrays(variables if "vx" in variables else variables | fields)
+    return named_arrays(variables if choices.names[0].lower() in variables else variables | fields, choices.names)
 
 
 def _check_records(path: Path) -> None:

@@ -1,51 +1,187 @@
-"""Single images in FITS files, for the command line."""
+"""Images, and cubes of them, in FITS and ``.npz`` files."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sunpy.map
+from astropy.io import fits
+from ndcube import NDCube
 from sunpy.map import GenericMap
 
-from .._containers.storage import make_map, plain
+from .._containers import Frame, unwrap
+from .._containers.nddata import shallow_copy
+from .._containers.storage import make_map
+from .._coordinates import is_dated, time_text
+from .._coordinates.cubes import fits_wcs, has_tables
+from .._coordinates.headers import has_coordinates, map_header
+from .._coordinates.keys import unit_text
+from .._coordinates.projection import wcs_header
+from .._notices import quiet, warn
+from .._pipeline.report import Report
 from .._units import parse_unit
-from .base import Refusal, atomically, first_bytes, reading, unzipped
-from .fits import open_checked
+from . import npz
+from .base import (
+    IMAGES,
+    Refusal,
+    atomically,
+    check_unchanged,
+    expand,
+    first_bytes,
+    reading,
+    split_part,
+    stamp,
+    unzipped,
+)
+from .fits import append_arrays, as_cube, header_cards, named_images, open_checked
+
+FILL = "FILL"  # a table with a row for each row of an image. sunpy passes over tables, so the file stays one Map
 
 
-def read_image(path: str | os.PathLike[str], *, header_only: bool = False) -> GenericMap:
-    """Return the first image of a file as a Map, with blanks as NaN. With ``header_only`` its pixels are zeros."""
-    with _image(path) as hdu:
-        hdu.verify("silentfix+ignore")
-        data = np.broadcast_to(0.0, hdu.shape) if header_only else hdu.data
-        meta = plain(hdu.header)
-        meta.pop("", None)
-        if (unit := parse_unit(str(meta.get("BUNIT", "")))) is not None:
-            meta["BUNIT"] = unit.to_string()  # in a spelling that sunpy reads too
-        try:
-            return make_map(sunpy.map.Map, data.reshape(hdu.shape[-2:]), meta)
-        except (AttributeError, ValueError) as error:
-            raise Refusal(f"its header does not make a Map: {str(error).splitlines()[0].rstrip('.')}") from None
+def opened(images: Any) -> Any:
+    """Return what a user gave as images, with each file, folder or pattern replaced by its frames."""
+    items = images if isinstance(images, list | tuple) else [images]
+    if not any(isinstance(item, str | os.PathLike) for item in items):
+        return images
+    found: list[Any] = []
+    for item in items:
+        if isinstance(item, str | os.PathLike):
+            found += [frame for path in expand([item], IMAGES) for frame in open_frames(path)]
+        else:
+            found.append(item)
+    return found
 
 
-def write_image(path: Path, image: GenericMap, overwrite: bool) -> None:
-    """Write a Map as FITS."""
-    with atomically(path, overwrite) as draft:
-        image.save(draft, filetype="fits")
+def open_frames(path: str | os.PathLike[str]) -> list[Frame]:
+    """Return the frames in a file, of which each reads its pixels only when they are needed."""
+    file, part = split_part(path)
+    with reading(file):
+        zipped = first_bytes(file).startswith(b"PK")
+        if zipped:
+            arrays = {name: shape for name, (shape, _) in npz.listing(file).items() if len(shape) in (2, 3)}
+            part = _choose(file, arrays, part)
+            container = np.broadcast_to(0.0, arrays[part])
+    if not zipped:
+        with _image(file, part) as (part, hdu, hdus):
+            container = _container(hdu, hdus, np.broadcast_to(0.0, hdu.shape))
+    with reading(file):
+        stack = unwrap(container).parts[0][0]
+        if sum(size > 1 for size in stack.lead_shape) > 1:
+            raise Refusal(f"it has shape {stack.data.shape}, which is more than one series of images; slice it first")
+    read = partial(_read_npz if zipped else _read_fits, file.absolute(), stamp(file), str(part))
+    places = [stack.index(number) if stack.lead_shape else () for number in range(stack.count)]
+    return [replace(frame, data=partial(read, place)) for frame, place in zip(stack.frames(), places)]
+
+
+def read_image(path: str | os.PathLike[str], *, header_only: bool = False) -> GenericMap | NDCube:
+    """Return a file's image, as a Map if its header makes one. With ``header_only`` its pixels are zeros."""
+    with _image(*split_part(path)) as (_, hdu, hdus):
+        if np.prod(hdu.shape[:-2]) > 1:
+            raise Refusal(f"it holds no single image, but a cube of shape {hdu.shape}")
+        image = _container(hdu, hdus, np.broadcast_to(0.0, hdu.shape) if header_only else hdu.data)
+    return image if image.data.ndim == 2 else image[(0,) * (image.data.ndim - 2)]
+
+
+def read_origin(path: str | os.PathLike[str]) -> np.ndarray | None:
+    """Return the origin codes that `write_image` left beside an image, if it did."""
+    with _image(*split_part(path), announce=False) as (_, hdu, hdus):
+        found = FILL in hdus and not hdus[FILL].is_image and "origin" in hdus[FILL].columns.names
+        return np.reshape(hdus[FILL].data["origin"], hdu.shape[-2:]) if found else None
+
+
+def write_image(path: Path, image: GenericMap | NDCube, report: Report | None, overwrite: bool) -> None:
+    """Write a Map or cube as the primary image of a FITS file. Tables after it hold its report and its times."""
+    stack, tables = unwrap(image).parts[0][0], []
+    if report is not None:
+        columns = {"origin": report.origin, "rejected": report.rejected, "error": report.error, "skill": report.skill}
+        tables.append(_table(FILL, columns))
+    if stack.count > 1 and stack.seconds is not None and is_dated(stack.seconds[0]):
+        tables.append(_table("TIMES", {"date": np.array([time_text(time, 6) for time in stack.seconds], "S")}))
+    with atomically(path, overwrite) as draft, quiet():
+        if isinstance(image, GenericMap):
+            image = shallow_copy(image, np.asarray(image.data), None, None, image.meta)
+            image.save(draft, filetype="fits")
+        else:
+            draft.touch()
+            append_arrays(draft, {"image": image.data}, {"image": header_cards(_cube_header(image), stack.unit)})
+        for table in tables:
+            fits.append(draft, table.data, table.header, verify=False)
+
+
+def _cube_header(cube: NDCube) -> dict[str, Any]:
+    """Return the header that a cube was read with, or one made from its WCS."""
+    wcs, kept = fits_wcs(cube.wcs)
+    if wcs is None or has_tables(wcs):
+        raise ValueError("The image has its coordinates in tables, which cannot be written back; fill it in Python.")
+    if has_coordinates(cube.meta) or not any(wcs.wcs.ctype):
+        return dict(cube.meta)
+    return dict(cube.meta) | wcs_header(wcs.sub([axis + 1 for axis in kept]))
+
+
+def _table(name: str, columns: Mapping[str, Any]) -> fits.BinTableHDU:
+    kept = {key: array for key, array in columns.items() if array is not None}
+    rows = np.empty(
+        len(next(iter(kept.values()))), [(key, array.dtype, array.shape[1:]) for key, array in kept.items()]
+    )
+    for key, array in kept.items():
+        rows[key] = array
+    return fits.BinTableHDU(rows, name=name)
+
+
+def _container(hdu: Any, hdus: fits.HDUList, data: np.ndarray) -> GenericMap | NDCube:
+    cube = as_cube(hdu, hdus, data)
+    if data.ndim > 2 or has_tables(cube.wcs):
+        return cube
+    meta = map_header(cube.meta)
+    if (unit := parse_unit(unit_text(meta) or "")) is not None:
+        meta["BUNIT"] = unit.to_string()  # in a spelling that sunpy reads too
+    try:
+        return make_map(sunpy.map.Map, data, meta)
+    except (AttributeError, ValueError, KeyError):
+        return cube
+
+
+def _choose(file: Path, names: Mapping[str, Any], part: str | None, announce: bool = True) -> str:
+    """Return the name of the array to read."""
+    if not names:
+        raise Refusal("it holds no image")
+    listed = ", ".join(names)
+    if part is None:
+        part = next(iter(names))
+        if len(names) > 1 and announce:
+            warn(f"{file} holds several images ({listed}), and {part} was taken. Choose one as '{file.name}[{part}]'.")
+    found = [name for name in names if name.lower() == part.lower()]
+    if not found:
+        raise Refusal(f"it has no image {part}, but {listed}")
+    return found[0]
 
 
 @contextmanager
-def _image(path: str | os.PathLike[str]) -> Iterator[Any]:
-    with reading(path) as file:
+def _image(file: Path, part: str | None, announce: bool = True) -> Iterator[tuple[str, Any, fits.HDUList]]:
+    with reading(file):
         if not first_bytes(file).startswith(b"SIMPLE"):
             raise Refusal("it is not a FITS file")
         with unzipped(file) as contents, open_checked(contents) as hdus:
-            hdu = next((hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2), None)
             if "VF_FMT" in hdus[0].header:
                 raise Refusal("it holds a flow, and an image is needed here")
-            if hdu is None or np.prod(hdu.shape[:-2]) > 1:
-                raise Refusal("it holds no single image" + (f", but a cube of shape {hdu.shape}" if hdu else ""))
-            yield hdu
+            images = named_images(hdus)
+            part = next((name for name, hdu in images.items() if str(hdus.index(hdu)) == part), part)
+            part = _choose(file, images, part, announce)
+            yield part, images[part], hdus
+
+
+def _read_fits(file: Path, expected: tuple[int, ...], part: str, place: tuple[Any, ...]) -> np.ndarray:
+    check_unchanged(file, expected)
+    with _image(file, part) as (_, hdu, _):
+        return hdu.section[place] if place else hdu.data
+
+
+def _read_npz(file: Path, expected: tuple[int, ...], part: str, place: tuple[Any, ...]) -> np.ndarray:
+    check_unchanged(file, expected)
+    with reading(file):
+        return npz.load(file, part, place[0] if place else None)

@@ -3,29 +3,48 @@
 import math
 import zipfile
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from .base import Arrays, Refusal, check_size, named_arrays
+from .base import Arrays, Choices, Refusal, check_size, named_arrays
 
 
-def read(path: Path) -> Arrays:
+def read(path: Path, choices: Choices) -> Arrays:
     """Read vx, vy and vm, and nothing else that the file holds."""
-    contents: dict[str, np.ndarray | None] = {}
+    wanted = {name.lower() for name in (*choices.names, "vm")}
+    contents = {name: load(path, name) if name.lower() in wanted else None for name in listing(path)}
+    return named_arrays(contents, choices.names)
+
+
+def listing(path: Path) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
+    """Return the shape and type of each array of a ``.npz`` file."""
     with zipfile.ZipFile(path) as archive:
-        for member in archive.infolist():
-            name = member.filename.removesuffix(".npy")
-            contents[name] = _array(archive, member) if name.lower() in ("vx", "vy", "vm") else None
-    return named_arrays(contents)
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        return {member.filename.removesuffix(".npy"): _header(archive, member) for member in members}
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    with archive.open(member) as file:
-        read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, _, dtype = read_header(file)
+def load(path: Path, name: str, frame: int | None = None) -> np.ndarray:
+    """Return one array, or one item along its first axis."""
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as file:
+        shape, fortran, dtype = _read_header(file)
         if dtype.hasobject:
-            raise Refusal(f"{member.filename} holds pickled objects, which are never loaded; save plain numbers")
-        check_size(file.tell() + math.prod(shape) * dtype.itemsize, member.file_size)
-        file.seek(0)
-        return npy.read_array(file, allow_pickle=False)
+            raise Refusal(f"{name} holds pickled objects, which are never loaded; save plain numbers")
+        check_size(file.tell() + math.prod(shape) * dtype.itemsize, archive.getinfo(f"{name}.npy").file_size)
+        if frame is None or fortran:
+            file.seek(0)
+            return npy.read_array(file, allow_pickle=False)[... if frame is None else frame]
+        size = math.prod(shape[1:]) * dtype.itemsize
+        file.seek(frame * size, 1)
+        return np.frombuffer(file.read(size), dtype).reshape(shape[1:])
+
+
+def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[tuple[int, ...], np.dtype]:
+    with archive.open(member) as file:
+        shape, _, dtype = _read_header(file)
+    return shape, dtype
+
+
+def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)

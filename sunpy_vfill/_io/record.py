@@ -1,4 +1,4 @@
-"""Format version 1: a flow as named arrays and a YAML description. FITS and ASDF hold the same record."""
+"""A flow as named arrays and a YAML description. FITS and ASDF hold the same record."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,9 +11,10 @@ from .._containers import unwrap
 from .._containers.storage import describe, restore
 from .._methods import METHODS
 from .._pipeline.report import Report
+from .._pipeline.trust import skills
 from .base import Refusal
 
-VERSION = 1
+VERSION = 2  # it adds arrays and keys to version 1, so one reader serves both
 NAMES = ("vx", "vy")
 Pair = tuple[Any, Any]
 
@@ -26,6 +27,8 @@ def split(pair: Pair, report: Report | None) -> tuple[dict[str, Any], dict[str, 
         arrays |= {"origin": report.origin, "rejected": report.rejected}
         if report.error is not None:
             arrays |= {f"{name}_error": report.error[index] for index, name in enumerate(NAMES)}
+        if report.skill is not None:
+            arrays["skill"] = report.skill
     arrays |= {name + suffix: array for name, (_, parts) in described.items() for suffix, array in parts.items()}
     info = {name: info for name, (info, _) in described.items()}
     to_text(info, None, ())  # what cannot be written is refused before any work is done
@@ -34,28 +37,29 @@ def split(pair: Pair, report: Report | None) -> tuple[dict[str, Any], dict[str, 
 
 def promises(report: Report | None) -> tuple[Any, ...]:
     """Return those settings of a fill that are lazy if it is."""
-    return () if report is None else (report.method, report.threshold)
+    return () if report is None else (report.method, report.threshold, report.guides)
 
 
 def to_text(info: dict[str, Any], report: Report | None, kept: tuple[Any, ...]) -> str:
     """Return the description. ``kept`` holds the values of `promises`."""
     if report is not None:
-        method, threshold = kept
-        fill = {"method": method._name, "settings": method._settings(), "seed": report.seed, "threshold": threshold}
-        info = info | {"fill": fill | {"periodic": list(report.periodic)}}
+        method, threshold, guides = kept
+        fill = {"method": method and method._name, "settings": method and method._settings(), "seed": report.seed}
+        fill |= {"threshold": threshold, "periodic": list(report.periodic), "guides": guides and list(guides)}
+        info = info | {"fill": fill}
     try:
         return yaml.dump(info, sort_keys=False)
     except (pyyaml.YAMLError, TypeError) as error:
         raise ValueError(f"The flow's metadata or coordinates hold an object that cannot be saved: {error}") from None
 
 
-def join(version: Any, text: str, arrays: Mapping[str, np.ndarray]) -> tuple[Pair, Report | None]:
+def join(version: Any, text: str, arrays: Mapping[str, Any]) -> tuple[Pair, Report | None]:
     """Make the flow again."""
-    if version != VERSION:
-        raise Refusal(f"it has format version {version}, and this release reads {VERSION}; upgrade sunpy_vfill")
+    if version not in range(1, VERSION + 1):
+        raise Refusal(f"it has format version {version}, and this release reads up to {VERSION}; upgrade sunpy_vfill")
     info = yaml.load(text)  # astropy's loader is a safe one: it builds only plain data, units, times and coordinates
     arrays = {
-        name: np.array(array, bool if name.endswith(("_mask", "rejected")) else array.dtype.newbyteorder("="))
+        name: array.astype(bool if name.endswith(("_mask", "rejected")) else array.dtype.newbyteorder("="))
         for name, array in arrays.items()
     }
     vx, vy = (
@@ -64,8 +68,20 @@ def join(version: Any, text: str, arrays: Mapping[str, np.ndarray]) -> tuple[Pai
     )
     if "fill" not in info:
         return (vx, vy), None
-    fill = info["fill"]
-    error = np.array([arrays[f"{name}_error"] for name in NAMES]) if "vx_error" in arrays else None
-    method, grid = METHODS[fill["method"]](**fill["settings"]), unwrap(vx).parts[0][0].grid
-    settings = method, fill["seed"], fill["threshold"], tuple(fill["periodic"])
-    return (vx, vy), Report(arrays["origin"], arrays["rejected"], error, *settings, grid)
+    fill, stacks, origin = info["fill"], unwrap((vx, vy)).parts[0], arrays["origin"]
+    error = np.stack([arrays[f"{name}_error"] for name in NAMES]) if "vx_error" in arrays else None
+    skill = arrays.get("skill")
+    if skill is None and error is not None:
+        skill = skills(stacks, error, origin)
+    report = Report(
+        origin,
+        arrays["rejected"],
+        error,
+        fill["method"] and METHODS[fill["method"]](**fill["settings"]),
+        fill["seed"],
+        fill["threshold"],
+        tuple(fill["periodic"]),
+        guides=tuple(fill["guides"]) if fill.get("guides") else None,
+        skill=skill,
+    )
+    return (vx, vy), report

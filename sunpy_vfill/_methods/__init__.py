@@ -2,27 +2,15 @@
 
 from typing import Any
 
-from .base import GappyFrame, GapValues, Method, Origin, Periodic
+from .base import GappyFrame, GapValues, Method, Origin, Periodic, is_filled
 from .dctpls import DCTPLS
 from .harmonic import Harmonic
 from .kriging import Kriging
 from .regions import fill, fill_regions
 from .walks import MMC, SMC
 
-__all__ = [
-    "DCTPLS",
-    "METHODS",
-    "MMC",
-    "SMC",
-    "GapValues",
-    "GappyFrame",
-    "Harmonic",
-    "Kriging",
-    "Method",
-    "Origin",
-    "Periodic",
-]
-__all__ += ["fill", "fill_regions", "resolve"]
+__all__ = ["DCTPLS", "METHODS", "MMC", "SMC", "GapValues", "GappyFrame", "Harmonic", "Kriging", "Method", "Origin"]
+__all__ += ["Periodic", "fill", "fill_regions", "is_filled", "resolve"]
 
 METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}
 

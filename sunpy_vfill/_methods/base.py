@@ -38,6 +38,13 @@ class Origin(enum.IntEnum):
     NEIGHBOURHOOD = 4
     #: The solution of a method that draws no random numbers.
     SOLVED = 5
+    #: Filled earlier, or by another program, as FLCT marks with ``vm = 0.5``.
+    INTERPOLATED = 6
+
+
+def is_filled(origin: Any) -> Any:
+    """Return where an array of `Origin` codes marks values that were not measured."""
+    return origin > int(Origin.UNFILLED)
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,7 @@ class GapValues:
     origin: np.ndarray | Origin = Origin.SOLVED
     error: np.ndarray | None = None  # one standard deviation, shaped like values
     converged: bool = True
+    guides: frozenset[int] = frozenset()  # the numbers of those that were used
 
 
 @dataclass(frozen=True)

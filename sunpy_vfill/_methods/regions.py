@@ -21,7 +21,7 @@ def fill_regions(solve: Callable[[GappyFrame], GapValues], frame: GappyFrame, ro
     values = np.full((rows, np.count_nonzero(frame.gaps)), np.nan)
     error = values.copy() if with_error else None
     origin = np.full(values.shape[1], Origin.UNFILLED, np.uint8)
-    converged = True
+    converged, guides = True, frozenset[int]()
     for region, where in _split(frame):
         part = solve(region)
         values[:, where] = part.values
@@ -29,7 +29,8 @@ def fill_regions(solve: Callable[[GappyFrame], GapValues], frame: GappyFrame, ro
         if error is not None:
             error[:, where] = part.error
         converged &= part.converged
-    return GapValues(values, origin, error, converged)
+        guides |= part.guides
+    return GapValues(values, origin, error, converged, guides)
 
 
 def _split(frame: GappyFrame) -> Iterator[tuple[GappyFrame, np.ndarray]]:

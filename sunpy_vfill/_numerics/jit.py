@@ -1,15 +1,23 @@
 """Compilation. Only modules that are imported on first use may import this one, because it imports Numba."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
+
+from .._version import version
 
 REGROUP = {"reassoc", "contract", "nsz"}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first call, without the GIL, and keep the result on disk where any cache folder is writable."""
+    # Numba checks only the kernel's own file for changes, and not those whose code it compiles into it. It names a
+    # cache after the function, so a digest of them all in that name keeps old machine code from running.
+    function.__qualname__ += f"_{_digest(function.__module__.split('.')[1])}"
     try:
         return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
     except RuntimeError:
@@ -34,3 +42,12 @@ def inner_vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an inner kernel into its caller, where passing it its arrays would cost as much as its work."""
     return kernel(function, _nrt=False, forceinline=True)
+
+
+@cache
+def _digest(layer: str) -> str:
+    """Return a digest of the version, and of all the source that a kernel in this folder of the package may call."""
+    numerics, digest = Path(__file__).parent, hashlib.sha256(version.encode())
+    for path in sorted({*numerics.glob("*.py"), *numerics.with_name(layer).rglob("*.py")}):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]

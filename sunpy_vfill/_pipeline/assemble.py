@@ -1,9 +1,10 @@
 """From filled frames back to the caller's container, and the report."""
 
-from itertools import islice
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import astropy.units as u
+import dask
 import numpy as np
 
 from .._containers import Contents, FrameStack, float_type, is_lazy
@@ -15,19 +16,22 @@ from .run import FilledFrame
 
 
 def assemble(
-    contents: Contents, first: FrameInputs, results: list[Any], method: Any, member: int | None = None
+    contents: Contents, plan: Sequence[FrameInputs], results: list[Any], method: Any, member: int | None = None
 ) -> tuple[Any, Report]:
     """Return the filled container, or one member of an ensemble, and its report."""
     with_error = member is None and (not isinstance(method, Method) or method._gives_error)
-    rest = iter(results)
-    rebuilt, origins, rejected, errors = [], [], [], []
+    rebuilt, origins, rejected, errors, skills = [], [], [], [], []
+    done = 0
     for part in contents.parts:
-        frames = list(islice(rest, part[0].count))
+        inputs, frames = plan[done], results[done : done + part[0].count]
+        done += len(frames)
         origin = _gather(part[0], frames, "origin", np.uint8)
         origins.append(origin)
         rejected.append(_gather(part[0], frames, "rejected", bool))
-        cards = _cards(first, method, _threshold(first, frames), member)
-        gaps = origin >= int(Origin.UNFILLED)
+        if with_error:
+            skills.append(_gather(part[0], frames, "skill", np.float32))
+        cards = _cards(inputs, method, _threshold(inputs, frames), member)
+        gaps = (origin >= int(Origin.UNFILLED)) & (origin != int(Origin.INTERPOLATED))
         components, part_errors = [], []
         for index, stack in enumerate(part):
             dtype = float_type(stack.data.dtype)
@@ -46,10 +50,24 @@ def assemble(
     error = None
     if with_error:
         error = [together(component) for component in zip(*errors)]
-        error = error[0].copy() if len(error) == 1 else error if isinstance(error[0], list) else np.stack(error)
-    threshold = _threshold(first, results)
+        if len(error) == 1:
+            error = error[0].copy()
+        elif not isinstance(error[0], list):
+            error = np.stack(error)
+    first, stack = plan[0], contents.parts[0][0]
     report = Report(
-        together(origins), together(rejected), error, method, first.seed, threshold, first.periodic, first.grid
+        together(origins),
+        together(rejected),
+        error,
+        method,
+        first.seed,
+        _threshold(first, results),
+        first.periodic,
+        first.grid,
+        guides=_over_frames(_any_frame, [result.guides for result in results]) if first.guides else None,
+        skill=together(skills) if with_error else None,
+        _axes=stack.axes,
+        _seconds=tuple(inputs.components[0].seconds for inputs in plan),
     )
     return contents.join(rebuilt, report), report
 
@@ -58,8 +76,6 @@ def _gather(stack: FrameStack, results: list[Any], name: str, dtype: Any, index:
     """Return one array of each result, joined in the stack's shape."""
     if not is_lazy(results[0]):
         return stack.join([_pick(result, name, dtype, index) for result in results])
-    import dask
-
     return stack.join_promises([dask.delayed(_pick)(item, name, np.dtype(dtype), index) for item in results], dtype)
 
 
@@ -74,12 +90,15 @@ def _threshold(inputs: FrameInputs, results: list[Any]) -> Any:
     """Return the threshold that was used: one for all frames, one for each, or a promise of either."""
     if not inputs.magnetograms or inputs.gauss is not None:
         return None if inputs.gauss is None else inputs.gauss * u.G
-    values = [result.gauss for result in results]
-    if is_lazy(results[0]):
-        import dask
+    return _over_frames(_one_or_each, [result.gauss for result in results])
 
-        return dask.delayed(_one_or_each)(values)
-    return _one_or_each(values)
+
+def _over_frames(function: Callable[[list[Any]], Any], values: list[Any]) -> Any:
+    return dask.delayed(function)(values) if is_lazy(values[0]) else function(values)
+
+
+def _any_frame(used: list[tuple[bool, ...]]) -> tuple[bool, ...]:
+    return tuple(map(any, zip(*used)))
 
 
 def _one_or_each(gauss: list[float]) -> u.Quantity:
@@ -88,7 +107,7 @@ def _one_or_each(gauss: list[float]) -> u.Quantity:
 
 def _cards(inputs: FrameInputs, method: Any, threshold: Any, member: int | None) -> dict[str, Any]:
     """Return the record of the run, under keys short enough for FITS. None removes the key of an earlier run."""
-    known = isinstance(method, Method)
+    known, grid = isinstance(method, Method), inputs.grid
     if threshold is not None:
         threshold = float(threshold.value) if isinstance(threshold, u.Quantity) and threshold.isscalar else "2 x noise"
     return {
@@ -101,4 +120,5 @@ def _cards(inputs: FrameInputs, method: Any, threshold: Any, member: int | None)
         "vf_wrap": "".join(axis for axis, wrap in zip("yx", inputs.periodic) if wrap) or None,
         "vf_guide": len(inputs.guides) if inputs.guides and (not known or method._takes_guide) else None,
         "vf_memb": member,
-    }
+        "vf_lost": True if inputs.lost else None,
+    } | ({"vf_assum": "; ".join(grid.assumed)} if grid and grid.assumed else {})

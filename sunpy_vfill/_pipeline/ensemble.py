@@ -75,7 +75,7 @@ def ensemble(
         rng=rng,
     )
     results = run(plan, contents.lazy, settings, partial(_draw, int(members)), progress)
-    return [assemble(contents, plan[0], results, settings, member)[0] for member in range(members)]
+    return [assemble(contents, plan, results, settings, member)[0] for member in range(members)]
 
 
 def _draw(members: int, method: Method, gappy: GappyFrame) -> GapValues:

@@ -4,10 +4,13 @@ from typing import Any
 
 from .._containers import unwrap
 from .._methods import fill, resolve
+from .._notices import warn
 from .assemble import assemble
 from .plan import plan_frames
 from .run import run
 from .trials.choice import choose
+
+NO_GAPS = "There are no gaps, so nothing was filled. Track with a threshold, or pass magnetogram= or outliers= here."
 
 
 def inpaint(
@@ -76,7 +79,8 @@ def inpaint(
     Warns
     -----
     VfillWarning
-        If gaps stay unfilled, a solver has not converged, or the magnetogram does not cover the data.
+        If gaps stay unfilled, a solver has not converged, the magnetogram does not cover the data, ``outliers``
+        discards over a third of the vectors, or earlier fills can no longer be told from measurements.
 
     Examples
     --------
@@ -104,5 +108,7 @@ def inpaint(
         rng=rng,
     )
     chosen = settings or choose(plan, contents.lazy, progress)
-    filled, report = assemble(contents, plan[0], run(plan, contents.lazy, chosen, fill, progress), chosen)
+    filled, report = assemble(contents, plan, run(plan, contents.lazy, chosen, fill, progress), chosen)
+    if "vf_sigma" in contents.parts[0][0].cards and report._is_empty():
+        warn(NO_GAPS)
     return (filled, report) if return_report else filled

@@ -1,17 +1,22 @@
 """Check the arguments, and turn them into the inputs of each frame. Nothing here reads a pixel of lazy data."""
 
 import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
 from typing import Any
 
+import dask
 import numpy as np
 from astropy.nddata import NDData
 
-from .._containers import Contents, FrameStack, is_lazy
-from .._gaps.companions import frame_label, frames_of, match
+from .._containers import Contents, Frame, FrameStack, is_lazy
+from .._gaps.companions import companion_frames, frame_label, match
 from .._gaps.outliers import check_rule
 from .._gaps.survey import FrameInputs
 from .._gaps.weak_field import assign, check_threshold
 from .._methods import Periodic
+from .report import merged_origin
 
 
 def plan_frames(
@@ -36,37 +41,76 @@ def plan_frames(
     if isinstance(domain, str) and domain != "all":
         raise ValueError(f"Got domain={domain!r}; give a boolean array, 'all' or None.")
     guides = [] if guide is None else guide if isinstance(guide, list | tuple) else [guide]
-    guide_frames = [frames_of("guide", item, lazy) for item in guides]
-    seed = check_seed(rng)
+    guide_frames = [companion_frames("guide", item, lazy) for item in guides]
+    seed, share = check_seed(rng), _sharer() if lazy else lambda item: item
 
     plan: list[FrameInputs] = []
     for run in contents.series():
         frames = run.frames(lazy)
         times = [frame[0].seconds for frame in frames]
         stacks = [part[0] for part in run.parts]
-        masks = list(zip(*(spread("mask", gaps, stacks, lazy) for gaps in (mask, contents.earlier))))
-        if isinstance(domain, str):
-            domains = [np.broadcast_to(True, stack.frame_shape) for stack in stacks for _ in range(stack.count)]
-        else:
-            domains = spread("domain", domain, stacks, lazy)
+        masks = spread("mask", mask, stacks, lazy)
+        domains = [domain] * len(frames) if isinstance(domain, str) else spread("domain", domain, stacks, lazy)
+        earlier = [image for part in run.parts for image in _earlier(part, lazy)]
+        lost = [record_is_lost(part) for part in run.parts for _ in range(part[0].count)]
         fields = [[] for _ in frames] if magnetogram is None else assign(magnetogram, times, lazy)
         matches = [match("guide", [frame.seconds for frame in series], times) for series in guide_frames]
+        # One frame that was cut from a series gets the random numbers that it would have got there.
+        first_stream = frame_number(contents) or 0
         for index, components in enumerate(frames):
             inputs = FrameInputs(
                 label=frame_label(len(plan), times[index]),
-                components=components,
-                masks=[gaps for gaps in masks[index] if gaps is not None],
-                domain=domains[index],
-                magnetograms=fields[index],
+                components=tuple(replace(frame, mask=share(frame.mask)) for frame in components),
+                mask=share(masks[index]),
+                earlier=earlier[index],
+                refill=contents.refill,
+                lost=lost[index],
+                domain=share(domains[index]),
+                magnetograms=[share(frame) for frame in fields[index]],
                 gauss=gauss,
                 outliers=outliers,
-                guides=[series[chosen[index]] for series, chosen in zip(guide_frames, matches)],
+                guides=[share(series[chosen[index]]) for series, chosen in zip(guide_frames, matches)],
                 periodic=wraps,
                 seed=seed,
-                stream=len(plan),
+                stream=first_stream + len(plan),
             )
             plan.append(inputs)
     return plan
+
+
+def frame_number(contents: Contents) -> int | None:
+    """Return the place of a single frame in the series that it came from, if its header tells."""
+    first = contents.parts[0][0]
+    number = first.cards.get("vf_frame") if len(contents.parts) == 1 == first.count else None
+    return number if isinstance(number, int) and number >= 0 else None
+
+
+def record_is_lost(stacks: Sequence[FrameStack]) -> bool:
+    """Tell whether data holds filled pixels of which nothing says where they are."""
+    return any(stack.cards.get("vf_lost") or ("vf_meth" in stack.cards and stack.report is None) for stack in stacks)
+
+
+def _earlier(part: tuple[FrameStack, ...], lazy: bool) -> list[Any]:
+    """Return the origin codes that an earlier fill left in each frame of a part, or None for each."""
+    origins = [stack.report.origin for stack in part if stack.report is not None]
+    return part[0].split(reduce(merged_origin, origins), lazy) if origins else [None] * part[0].count
+
+
+def _sharer() -> Callable[[Any], Any]:
+    """Return a function that puts an array or a frame into a Dask graph once, however many tasks need it."""
+    seen: dict[Any, Any] = {}
+
+    def share(item: Any) -> Any:
+        if isinstance(item, Frame):
+            return replace(item, data=share(item.data), mask=share(item.mask))
+        if not isinstance(item, np.ndarray):
+            return item
+        place = (item.__array_interface__["data"][0], item.shape, item.strides, item.dtype)
+        if place not in seen:
+            seen[place] = dask.delayed(item, traverse=False)  # this keeps the array alive, so its place stays its own
+        return seen[place]
+
+    return share
 
 
 def check_periodic(periodic: Any) -> Periodic:

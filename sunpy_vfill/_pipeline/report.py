@@ -3,17 +3,20 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import dask
 import numpy as np
 
 from .._containers import is_lazy
 from .._coordinates import Grid
-from .._methods import Origin, Periodic
+from .._methods import Origin, Periodic, is_filled
+from .trust import depths
 
 ORIGIN_NAMES = {
     Origin.MEASURED: "measured",
     Origin.WALKS: "filled by walks",
     Origin.NEIGHBOURHOOD: "filled by the neighbourhood rule",
     Origin.SOLVED: "filled by a solver",
+    Origin.INTERPOLATED: "filled earlier",
     Origin.UNFILLED: "left unfilled",
     Origin.OUTSIDE: "outside the domain",
 }
@@ -47,22 +50,48 @@ class Report:
     #: One standard deviation at filled pixels and NaN elsewhere, in each component's own unit, with components first
     #: for a pair. None if the method gives no error.
     error: Any
-    #: The method's settings, such as an `MMC`.
+    #: The method's settings, such as an `MMC`. None for a flow that another program filled.
     method: Any
     #: Pass this as ``rng`` to repeat the run.
-    seed: int
+    seed: int | None
     #: The magnetic threshold in gauss, one for each frame if they differ; None without a magnetogram.
     threshold: Any
     #: Whether y and x wrapped.
     periodic: Periodic
     _grid: Grid | None = field(default=None)
+    #: For each guide, whether it helped in any frame and so was used. None without a guide.
+    guides: Any = None
+    #: The share of the flow's variance that the estimate explains, from 0 to 1: one minus the squared `error` over
+    #: that variance. It is 1 where measured, and NaN where there is no value. None if the method gives no error.
+    skill: Any = None
+    _axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
+    _seconds: tuple[float | None, ...] = ()  # of each frame, for the titles of pictures
 
     @property
     def filled(self) -> Any:
         """The pixels that were given a value."""
         if isinstance(self.origin, list):
-            return [origin > int(Origin.UNFILLED) for origin in self.origin]
-        return self.origin > int(Origin.UNFILLED)
+            return [is_filled(origin) for origin in self.origin]
+        return is_filled(self.origin)
+
+    @property
+    def depth(self) -> Any:
+        """
+        The distance in pixels to the nearest measured pixel of the same frame.
+
+        It is 0 where measured, NaN outside the domain, and infinite in a frame without a measurement.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sunpy_vfill as vf
+        >>> _, report = vf.inpaint(np.array([[1.0, np.nan, np.nan]]), return_report=True)
+        >>> report.depth
+        array([[0., 1., 2.]], dtype=float32)
+        """
+        if isinstance(self.origin, list):
+            return [depths(origin, self._axes, self.periodic) for origin in self.origin]
+        return depths(self.origin, self._axes, self.periodic)
 
     def compute(self) -> "Report":
         """
@@ -79,9 +108,7 @@ class Report:
         """
         if not is_lazy(self._origins[0]):
             return self
-        import dask
-
-        names = ["origin", "rejected", "error", "threshold"] + ["method"] * is_lazy(self.method)
+        names = ["origin", "rejected", "error", "skill", "threshold", "guides"] + ["method"] * is_lazy(self.method)
         return replace(self, **dict(zip(names, dask.compute(*(getattr(self, name) for name in names)))))
 
     def plot(self, axes: Any = None, *, frame: int | None = None) -> Any:
@@ -93,7 +120,7 @@ class Report:
         axes : `~matplotlib.axes.Axes`, optional
             Axes on the data's own grid. By default the current ones, or new WCS axes.
         frame : int, optional
-            The frame to draw, for a series whose image axes are last.
+            The frame of a series to draw. By default the first, and the title says so.
 
         Returns
         -------
@@ -105,17 +132,33 @@ class Report:
         >>> scene = vf.sample.scene()
         >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).report.plot()
         """
-        from .._plots.axes import pick_frame
+        from .._plots.axes import check_frame, frame_title
         from .._plots.origins import draw_origin
 
-        origin, rejected = (np.asarray(pick_frame(array, frame)) for array in (self.origin, self.rejected))
-        if self._grid and origin.shape != self._grid.shape and not isinstance(self.origin, list):
-            raise ValueError(f"The report's last axes have shape {origin.shape}, and are not the image axes.")
-        return draw_origin(origin, rejected, ORIGIN_NAMES, self._grid, axes)
+        origins, rejected = (self._frames(array) for array in (self.origin, self.rejected))
+        index = check_frame(frame, len(origins))
+        origin, discarded = dask.compute(origins[index], rejected[index])
+        title = frame_title(self._seconds[index] if self._seconds else None, index, len(origins))
+        grid = self._grid if self._grid and self._grid.shape == origin.shape else None
+        return draw_origin(origin, discarded, ORIGIN_NAMES, grid, axes, title)
+
+    def _frames(self, arrays: Any) -> list[Any]:
+        moved = [
+            np.moveaxis(array, self._axes, (-2, -1)) for array in (arrays if isinstance(arrays, list) else [arrays])
+        ]
+        return [array[index] for array in moved for index in np.ndindex(array.shape[:-2])]
 
     @property
     def _origins(self) -> list[Any]:
         return self.origin if isinstance(self.origin, list) else [self.origin]
+
+    def _component(self, index: int) -> "Report":
+        """Return the report of one component of a pair."""
+        return replace(self, error=None if self.error is None else self.error[index])
+
+    def _is_empty(self) -> bool:
+        """Tell whether it is known that there were no gaps."""
+        return not any(is_lazy(origin) or (origin >= Origin.UNFILLED).any() for origin in self._origins)
 
     def __repr__(self) -> str:
         lines = ["Report: lazy; call compute() for the counts"]
@@ -123,11 +166,34 @@ class Report:
             counts = {code: sum(np.count_nonzero(part == code) for part in self._origins) for code in Origin}
             rejected = sum(map(np.count_nonzero, self.rejected))
             lines = summary(counts, int(rejected))
-        lines.append(f"  method: {'auto' if is_lazy(self.method) else self.method}")
+        if self.method is not None:
+            lines.append(f"  method: {'auto' if is_lazy(self.method) else self.method}")
+        if self.guides is not None and not is_lazy(self.guides):
+            verdicts = ("used" if used else "of no help, and left out" for used in self.guides)
+            lines += [f"  guide {number}: {verdict}" for number, verdict in enumerate(verdicts)]
         if self.threshold is not None and not is_lazy(self.threshold):
             ends = np.unique([self.threshold.value.min(), self.threshold.value.max()])
             lines.append(f"  threshold: {' to '.join(f'{end:.4g}' for end in ends)} G")
-        return "\n".join([*lines, f"  seed: {self.seed}"])
+        return "\n".join(lines if self.seed is None else [*lines, f"  seed: {self.seed}"])
+
+
+def merged_origin(first: Any, second: Any) -> Any:
+    """Return the origins of what is made from two images: measured where both are, and missing where either is."""
+    origin = np.maximum(first, second)
+    for code in (Origin.UNFILLED, Origin.OUTSIDE):
+        origin = np.where((first == int(code)) | (second == int(code)), np.uint8(code), origin)
+    return origin
+
+
+def paired(x: Report | None, y: Report | None) -> Report | None:
+    """Return the report of a flow from those of its components."""
+    if x is None or y is None:
+        return (only := x or y) and replace(only, error=None, skill=None)
+    error = None if x.error is None or y.error is None else np.stack([x.error, y.error])
+    if x.origin is y.origin:
+        return replace(x, error=error)
+    origin, skill = merged_origin(x.origin, y.origin), None if error is None else (x.skill + y.skill) / 2
+    return replace(x, origin=origin, rejected=x.rejected | y.rejected, error=error, skill=skill)
 
 
 def summary(counts: dict[Origin, Any], rejected: int) -> list[str]:

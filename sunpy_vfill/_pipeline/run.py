@@ -6,18 +6,23 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 
+from .._containers import plane
 from .._gaps.survey import FrameInputs, survey
-from .._methods import GappyFrame, GapValues, Method, Origin
+from .._methods import GappyFrame, GapValues, Method, Origin, is_filled
 from .._notices import progress_bar, warn
 from .._numerics.workers import Workers
+from .trust import skill_of
 
 EMPTY = "There is no measured pixel{frames}, so {count} gaps stay NaN."
 UNFILLED = "{count} gaps stay NaN{frames}: their part of the domain has no measured pixel, or too few of SMC's walks "
 UNFILLED += "reached one. MMC fills those that SMC leaves."
 UNCONVERGED = "The solver has not converged{frames}, so {count} filled pixels may be wrong. Raise max_iterations."
 NOTHING_MEASURED = "data has no measured pixel: all are gaps. Check mask (True means fill), domain and threshold."
+TAKEN = "{count} pixels are taken as measured{frames}, though the data was filled before and no longer tells where. "
+TAKEN += "Fill the original data, or keep the record with FlowField.crop, .frames and .save."
 NAMED = 20  # frames in one warning
 
 Solve = Callable[[Method, GappyFrame], GapValues]
@@ -29,9 +34,11 @@ class FilledFrame:
 
     images: list[np.ndarray]  # each component, of one member of an ensemble after another
     errors: list[np.ndarray] | None
+    skill: np.ndarray | None
     origin: np.ndarray
     rejected: np.ndarray
     gauss: float | None
+    guides: tuple[bool, ...]  # which were used
     notes: Counter[str]
 
 
@@ -40,8 +47,6 @@ def run(plan: Sequence[FrameInputs], lazy: bool, method: Any, solve: Solve, prog
     alone = len(plan) == 1
     with progress_bar(len(plan), progress, "Filling") as advance:
         if lazy:
-            import dask
-
             task = dask.delayed(partial(_task, solve, alone), name="inpaint")
             return [task(inputs, method) for inputs in plan]
         results: list[FilledFrame] = []
@@ -86,6 +91,11 @@ def _fill_frame(inputs: FrameInputs, method: Method, solve: Solve, workers: Work
     origin[gaps] = np.where(left, np.uint8(Origin.UNFILLED), np.asarray(fill.origin, np.uint8))
     notes[UNFILLED if measured.any() else EMPTY] = int(left.sum())
     notes[UNCONVERGED] = 0 if fill.converged else int((~left).sum())
+    if inputs.lost:
+        notes[TAKEN] = int(np.count_nonzero(measured)) if gaps.any() else 0
+    if inputs.earlier is not None:
+        origin[measured & is_filled(plane(inputs.earlier))] = Origin.INTERPOLATED
+    guides = tuple(number in fill.guides for number in range(len(inputs.guides)))
     sources = [frame.values() for frame in inputs.components] * (len(fill.values) // len(inputs.components))
 
     def placed(values: np.ndarray, image: np.ndarray) -> np.ndarray:
@@ -99,4 +109,5 @@ def _fill_frame(inputs: FrameInputs, method: Method, solve: Solve, workers: Work
         errors = [
             placed(error, np.full(gaps.shape, np.nan, source.dtype)) for error, source in zip(fill.error, sources)
         ]
-    return FilledFrame(images, errors, origin, rejected, gauss, +notes)
+    skill = None if errors is None else skill_of(images, errors, origin, gappy.unit_factors)
+    return FilledFrame(images, errors, skill, origin, rejected, gauss, guides, +notes)

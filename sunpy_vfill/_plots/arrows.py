@@ -1,47 +1,128 @@
 """A flow as arrows."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
+from matplotlib.transforms import offset_copy
 
-from .._coordinates import Grid
-from .axes import axes_on
+from .._containers.maps import colour_limits
+from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
-MEASURED_COLOUR, FILLED_COLOUR = "#0050c8", "#ff8c00"
+COLOURS = ("#ff4d00", "#0a55c8")  # measured, filled
+ACROSS = 40  # arrows along the longer side
+FAINTEST, BOLDEST = 0.14, 0.85  # the opacity of filled arrows with no trust, and with full trust
 
 
 def draw_arrows(
-    arrows: np.ndarray,
-    unit: u.UnitBase | None,
-    filled: np.ndarray,
-    field: np.ndarray | None,
-    step: int | None,
-    grid: Grid | None,
+    still: Still,
     axes: Any,
+    step: int | None = None,
+    scale: Any = None,
+    colors: tuple[Any, Any] | None = None,
+    cmap: Any = "gray",
+    vmin: Any = None,
+    vmax: Any = None,
+    colorbar: bool = True,
+    legend: bool = True,
+    **kwargs: Any,
 ) -> Any:
-    """Draw arrows (2, y, x) on a background image."""
-    axes, step = axes_on(axes, grid, filled.shape), step or max(1, round(max(filled.shape) / 45))
-    if field is not None:
-        signed = np.nanmin(field) < 0
-        limit = np.nanquantile(np.abs(field), 0.99)
-        axes.imshow(field, origin="lower", cmap="gray", norm=CenteredNorm(0, limit) if signed else None)
-    shown = np.zeros(filled.shape, bool)
-    shown[tuple(slice(min(step, size) // 2, None, step) for size in filled.shape)] = True
-    shown &= np.isfinite(arrows).all(axis=0)
-    typical = np.quantile(np.hypot(*arrows[:, shown]), 0.9) if shown.any() else 0
-    key = float(f"{typical:.1g}") or 1.0
-    style = {"angles": "xy", "scale_units": "xy", "scale": (typical or 1) / (1.3 * step), "width": 0.003}
-    handles = []
-    for chosen, colour, label in ((~filled, MEASURED_COLOUR, "measured"), (filled, FILLED_COLOUR, "filled")):
-        y, x = np.nonzero(shown & chosen)
+    """Draw arrows on a background image."""
+    shape = still.trust.shape
+    if step is not None and (not isinstance(step, int | np.integer) or step < 1):
+        raise ValueError(f"Got step={step!r}; give a whole number of pixels from 1.")
+    chosen = scales([still], scale=scale, vmin=vmin, vmax=vmax)
+    if isinstance(colors, str) or len(colors or COLOURS) != 2:
+        raise ValueError(f"Got colors={colors!r}; give two colours, for the measured and the filled arrows.")
+    colours = [kwargs.pop("color")] * 2 if "color" in kwargs else colors or COLOURS
+    axes, step = (
+        axes_on(axes, still.grid, shape, still.title, legend_rows=1),
+        step or max(1, round(max(shape) / ACROSS)),
+    )
+    if still.background is not None:
+        shown = axes.imshow(still.background, cmap, origin="lower", vmin=chosen["vmin"], vmax=chosen["vmax"])
+        if colorbar:
+            magnetic = still.background_unit is not None and still.background_unit.is_equivalent(u.G)
+            unit = u.G if still.background_unit == u.G else still.background_unit
+            add_colorbar(axes, shown, "Magnetic field" if magnetic else "", unit, "both")
+    known = np.isfinite(still.arrows).all(axis=0)
+    filled = np.zeros(shape, bool) if still.filled is None else still.filled
+    places = _places(known & ~filled, step) & known
+    style = {"angles": "xy", "scale_units": "xy", "scale": chosen["scale"] / step, "units": "xy", "minlength": 0.5}
+    style |= {"headwidth": 3.5, "headlength": 4, "headaxislength": 3.6}
+    handles, quiver = [], None
+    labels = ("measured or filled" if still.filled is None else "measured", "filled")
+    for where, colour, label, width in zip((~filled, filled), colours, labels, (0.13, 0.085)):
+        y, x = np.nonzero(places & where)
         if len(x):
-            quiver = axes.quiver(x, y, *arrows[:, y, x], color=colour, label=label, ec="white", lw=0.2, **style)
+            paint = np.tile(to_rgba(colour), (len(x), 1))
+            if label == "filled":
+                paint[:, 3] *= FAINTEST + (BOLDEST - FAINTEST) * still.trust[y, x]
+            paint[:, 3] *= kwargs.get("alpha", 1)
+            own = {"color": paint, "label": label, "width": width * step, "zorder": 2 if label == "filled" else 2.1}
+            if "width" in kwargs:
+                own["units"] = "width"  # as matplotlib means a width
+            options = style | own | {key: value for key, value in kwargs.items() if key != "alpha"}
+            drawn = axes.quiver(x, y, *still.arrows[:, y, x], **options)
+            quiver = quiver or drawn
             handles.append(Patch(color=colour, label=label))
-    if handles:
-        axes.set_title(" ", loc="right")  # keeps room for the key, which layouts do not see
-        axes.quiverkey(quiver, 0.95, 1.025, key, f"{key:g} {unit or ''}", labelpos="W", color="black")
-        axes.legend(handles=handles, loc="upper left", ncols=2, fontsize="small", framealpha=0.85)
+    if quiver and legend:
+        _add_key(axes, quiver, chosen["scale"], still.unit, 1 - step / shape[1])
+        add_legend(axes, handles, columns=2)
     return axes
+
+
+def scales(stills: Sequence[Still], scale: Any = None, vmin: Any = None, vmax: Any = None) -> dict[str, Any]:
+    """Return the speed of an arrow one step long and the background's limits: as given, or to suit these frames."""
+    first = stills[0]
+    speed = in_unit("scale", scale, first.unit)
+    if speed is not None and not 0 < speed < np.inf:
+        raise ValueError(f"Got scale={scale}; give a speed above zero.")
+    if speed is None:
+        speeds = np.array([np.hypot(*still.arrows) for still in stills])
+        trusted = np.isfinite(speeds) & np.array([still.trust >= np.quantile(still.trust, 0.9) for still in stills])
+        speeds = speeds[trusted] if trusted.any() else speeds[np.isfinite(speeds)]
+        speed = float(f"{np.quantile(speeds, 0.75):.1g}") if speeds.size else 0.0
+    limits = [in_unit(name, value, first.background_unit) for name, value in (("vmin", vmin), ("vmax", vmax))]
+    if first.background is not None:
+        images = np.array([still.background for still in stills])
+        usual = colour_limits(images) or (-1, 1)
+        if np.nanmin(images, initial=np.inf) >= 0 and np.isfinite(images).any():
+            usual = tuple(np.nanquantile(images, [0.002, 0.998]))
+        elif limits[0] is None and limits[1] is not None and usual[0] == -usual[1]:
+            usual = -limits[1], limits[1]
+        limits = [fallback if limit is None else limit for limit, fallback in zip(limits, usual)]
+    return {"scale": speed or 1.0, "vmin": limits[0], "vmax": limits[1]}
+
+
+def _places(measured: np.ndarray, step: int) -> np.ndarray:
+    """Return a pixel in each square of a lattice: its centre, or a measured one near that if a third is measured."""
+    rows, columns = (-(-size // step) for size in measured.shape)
+    padded = np.zeros((rows * step, columns * step), bool)
+    padded[: measured.shape[0], : measured.shape[1]] = measured
+    cells = padded.reshape(rows, step, columns, step).transpose(0, 2, 1, 3).reshape(rows, columns, -1)
+    centre = [min(step, size) // 2 for size in measured.shape]
+    distance = np.hypot(*(np.indices((step, step)).reshape(2, -1) - np.reshape(centre, (2, 1))))
+    best = np.where(cells.mean(axis=2) >= 1 / 3, np.where(cells, distance, np.inf).argmin(axis=2), distance.argmin())
+    places = np.zeros(padded.shape, bool)
+    places[*(np.indices((rows, columns)) * step + np.divmod(best, step))] = True
+    return places[: measured.shape[0], : measured.shape[1]]
+
+
+def _add_key(axes: Any, quiver: Any, speed: float, unit: u.UnitBase | None, x: float) -> None:
+    key = axes.quiverkey(
+        quiver,
+        x,
+        1,
+        speed,
+        f"{speed:g} {unit or ''}",
+        labelpos="W",
+        labelsep=0.05,
+        color="black",
+        fontproperties={"size": "small"},
+    )
+    key.set_transform(offset_copy(axes.transAxes, axes.figure.figure, y=7, units="points"))
+    key._set_transform = lambda: None  # or matplotlib would put it back at the top edge when it draws

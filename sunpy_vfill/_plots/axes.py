@@ -1,46 +1,152 @@
-"""The axes and the frame that a picture shows."""
+"""What the pictures share: the frame that they show, their axes, title, legend and colour bar."""
 
+import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox, TransformedBbox
 
-from .._coordinates import Grid
+from .._coordinates import Grid, is_dated, time_text
+from .._coordinates.projection import header_wcs
+from .._coordinates.record import wcs_cards
+from .._methods import Periodic
 from .._notices import quiet
 
 AXIS_NAMES = {"HPLN": "Helioprojective", "CRLN": "Carrington", "HGLN": "Stonyhurst"}
+LEGEND_HEIGHT = 15  # points between the picture and its title, for each row of a legend
 
 
-def pick_frame(frames: Any, frame: int | None) -> Any:
-    """Return one of a list of frames, or of an array whose last axes are (y, x)."""
-    if not isinstance(frames, list):
-        frames = frames.reshape(-1, *frames.shape[-2:])
-    if not (len(frames) == 1 if frame is None else -len(frames) <= frame < len(frames)):
-        raise ValueError(f"Got frame={frame} for {len(frames)} frames; give a number from 0 to {len(frames) - 1}.")
-    return frames[frame or 0]
+@dataclass(frozen=True)
+class Still:
+    """One frame of a flow, ready to draw. Its arrays are (y, x), or (2, y, x) for vectors."""
+
+    arrows: np.ndarray  # along the image's axes, as long as the true speed
+    unit: u.UnitBase | None
+    filled: np.ndarray | None  # None where that is not known
+    trust: np.ndarray  # from 0 to 1
+    error: np.ndarray | None
+    divergence: Any  # a function that returns it in 1/s, or raises an error that says what is missing
+    background: np.ndarray | None
+    background_unit: u.UnitBase | None
+    periodic: Periodic
+    grid: Grid | None
+    title: str
 
 
-def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...]) -> Any:
-    """Return the given axes, the current ones if they are on the grid, or new ones."""
+def check_frame(frame: Any, count: int) -> int:
+    """Return the number of the frame to draw, which is the first by default."""
+    if frame is not None and not (isinstance(frame, numbers.Integral) and -count <= int(frame) < count):
+        raise ValueError(f"Got frame={frame!r} for {count} frames; give a number from 0 to {count - 1}.")
+    return int(frame or 0) % count
+
+
+def frame_title(seconds: float | None, index: int, count: int) -> str:
+    """Return a frame's date, and its place in a series."""
+    words = [] if seconds is None else [date_text(seconds)]
+    return ", ".join(words if count == 1 else [*words, f"frame {index} of {count}"])
+
+
+def date_text(seconds: float) -> str:
+    """Return a time for a title."""
+    return time_text(seconds, 0).replace("T", " ") + " UTC" if is_dated(seconds) else f"t = {time_text(seconds)}"
+
+
+def in_unit(name: str, value: Any, unit: u.UnitBase | None) -> float | None:
+    """Return a limit or a scale as a number in the unit of what is drawn."""
+    if not isinstance(value, u.Quantity):
+        return value if value is None else float(value)
+    if unit is None or not value.unit.is_equivalent(unit):
+        raise ValueError(
+            f"Got {name}={value} for a picture in '{unit or 'no unit'}'; give a unit that converts, or a number."
+        )
+    return float(value.to_value(unit))
+
+
+def figure_size(shape: tuple[int, ...]) -> tuple[float, float]:
+    """Return the inches of a figure for one picture, with its labels and colour bar."""
+    aspect = float(np.clip(shape[0] / shape[1], 0.25, 2))
+    width = min(7.0, 4.8 / aspect)
+    return width + 2.0, width * aspect + 1.4
+
+
+def add_axes(figure: Figure, grid: Grid | None, *place: Any) -> Any:
+    """Return new axes on a grid. Those of a grid without coordinates count pixels."""
+    with quiet():
+        if grid is None or grid.kind == "unknown" or grid.lacks:
+            return figure.add_subplot(*place)
+        wcs = header_wcs(wcs_cards(grid))
+        wcs.array_shape = grid.shape
+        axes = figure.add_subplot(*place, projection=wcs)
+    for coord, size in zip(axes.coords, grid.shape[::-1]):
+        if grid.kind == "plane" and abs(grid.header["CDELT1"]) * size * coord.coord_unit > 5 * u.Mm:
+            coord.set_format_unit(u.Mm)
+    return axes
+
+
+def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, legend_rows: int = 0) -> Any:
+    """Return the given axes, the current ones if they are on the grid, or new ones, with their labels."""
     if axes is None:
-        if plt.gcf().axes and _on_grid(plt.gca(), grid):
+        if plt.get_fignums() and plt.gcf().axes and _on_grid(plt.gca(), grid):
             axes = plt.gca()
+        elif plt.get_fignums() and not plt.gcf().axes:
+            axes = add_axes(plt.gcf(), grid)
         else:
-            with quiet():
-                axes = (plt.figure() if plt.gcf().axes else plt.gcf()).add_subplot(projection=grid and grid.wcs)
+            axes = add_axes(plt.figure(figsize=figure_size(shape), layout="constrained"), grid)
     elif not _on_grid(axes, grid):
         raise ValueError("axes has other coordinates than the flow; make it with projection=flow.vx, or pass none.")
-    if grid and grid.on_sphere and hasattr(axes, "coords"):
-        for coord, kind in zip(axes.coords, grid.wcs.wcs.ctype):
-            coord.set_axislabel(f"{AXIS_NAMES[grid.kind]} {'longitude' if kind[2:4] == 'LN' else 'latitude'}")
+    if not hasattr(axes, "coords"):
+        axes.set(xlabel=axes.get_xlabel() or "x [pixel]", ylabel=axes.get_ylabel() or "y [pixel]")
+    elif grid and grid.on_sphere:
+        names = ["latitude", "longitude"] if grid.latitude_first else ["longitude", "latitude"]
+        for coord, name in zip(axes.coords, names):
+            coord.set_axislabel(f"{AXIS_NAMES[grid.kind]} {name}")
+    elif grid and grid.kind == "plane":
+        for coord, name in zip(axes.coords, grid.wcs.wcs.ctype):
+            coord.set_axislabel(f"{name.lower()} [{coord.get_format_unit()}]")
     axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(-0.5, shape[0] - 0.5), aspect="equal")
+    # A blank title keeps room for the key of the arrows, which layouts do not see.
+    axes.set_title(title or " ", fontsize="medium", pad=6 + LEGEND_HEIGHT * legend_rows, y=1)
     return axes
+
+
+def add_legend(axes: Any, handles: list[Any], columns: int) -> None:
+    """Put a legend above the picture, where it covers no data."""
+    spacing = {"borderpad": 0.2, "borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.1, "handletextpad": 0.4}
+    axes.legend(
+        handles=handles,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        **spacing,
+    )
+
+
+def add_colorbar(axes: Any, scale: Any, name: str, unit: u.UnitBase | None, extend: str) -> None:
+    """Put a colour bar beside the picture, as high as that is."""
+    label = name if unit is None else f"{name} [{unit.to_string('latex_inline')}]".strip()
+    bar = axes.figure.colorbar(scale, ax=axes, fraction=0.06, pad=0.03, extend=extend, label=label)
+    place = TransformedBbox(Bbox.from_bounds(1.03, 0.04, 0.03, 0.92), axes.transAxes)
+    bar.ax.set_box_aspect(None)
+    bar.ax.set_axes_locator(lambda own, _: place.transformed(own.figure.transSubfigure.inverted()))
+    bar.formatter.set_powerlimits((-3, 4))
+    bar.formatter.set_useMathText(True)
+    bar.ax.yaxis.set_offset_position("left")
 
 
 def _on_grid(axes: Any, grid: Grid | None) -> bool:
     """Tell whether axes put the grid's pixels in the right place, as plain axes always do."""
-    if grid is None or not hasattr(axes, "coords") or (axes.wcs.pixel_n_dim, axes.wcs.world_n_dim) != (2, 2):
+    if (
+        grid is None
+        or grid.kind == "unknown"
+        or not hasattr(axes, "coords")
+        or (axes.wcs.pixel_n_dim, axes.wcs.world_n_dim) != (2, 2)
+    ):
         return True
     wcs, pixels = grid.wcs, np.array([[0, 1, 0.0], [0, 0, 1.0]]) + np.array(grid.shape[::-1])[:, None] // 2
     with quiet():

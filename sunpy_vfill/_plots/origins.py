@@ -9,22 +9,22 @@ from matplotlib.patches import Patch
 
 from .._coordinates import Grid
 from .._methods import Origin
-from .axes import axes_on
+from .axes import add_legend, axes_on
 
-ORIGIN_COLOURS = ("#30404f", "#ffffff", "#d62728", "#56b4e9", "#f0c040", "#009e73")  # by code
+ORIGIN_COLOURS = ("#30404f", "#ffffff", "#d62728", "#56b4e9", "#f0c040", "#009e73", "#a0a0a0")  # by code
 REJECTED_COLOUR = "#e040d0"
 
 
 def draw_origin(
-    origin: np.ndarray, rejected: np.ndarray, names: Mapping[Origin, str], grid: Grid | None, axes: Any
+    origin: np.ndarray, rejected: np.ndarray, names: Mapping[Origin, str], grid: Grid | None, axes: Any, title: str
 ) -> Any:
     """Draw a map of origin codes."""
-    axes, colours = axes_on(axes, grid, origin.shape), (*ORIGIN_COLOURS, REJECTED_COLOUR)
-    codes = np.where(rejected, len(ORIGIN_COLOURS), origin)
+    colours, codes = (*ORIGIN_COLOURS, REJECTED_COLOUR), np.where(rejected, len(ORIGIN_COLOURS), origin)
+    labels = {int(code): name for code, name in names.items()} | {len(ORIGIN_COLOURS): "rejected as an outlier"}
+    handles = [Patch(fc=colours[code], ec="gray", label=name) for code, name in labels.items() if (codes == code).any()]
+    axes = axes_on(axes, grid, origin.shape, title, legend_rows=-(-len(handles) // 2))
     axes.imshow(
         codes, ListedColormap(colours), origin="lower", vmin=-0.5, vmax=len(colours) - 0.5, interpolation="nearest"
     )
-    labels = {int(code): name for code, name in names.items()} | {len(ORIGIN_COLOURS): "rejected as an outlier"}
-    handles = [Patch(fc=colours[code], ec="gray", label=name) for code, name in labels.items() if (codes == code).any()]
-    axes.legend(handles=handles, loc="upper left", fontsize="small", framealpha=0.85)
+    add_legend(axes, handles, columns=2)
     return axes

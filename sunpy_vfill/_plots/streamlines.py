@@ -1,53 +1,65 @@
 """A flow as streamlines, coloured by its divergence."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import CenteredNorm
+from matplotlib.colors import Normalize
 from scipy import ndimage
 
-from .._coordinates import Grid
 from .._methods import Periodic
 from .._notices import require
-from .axes import axes_on
+from .axes import Still, add_colorbar, axes_on, in_unit
+
+FAINTEST = 0.12  # the strength of colour and streaks where there is no trust
 
 
-def draw_divergence(
-    divergence: np.ndarray, arrows: np.ndarray | None, periodic: Periodic, grid: Grid | None, axes: Any
+def draw_streamlines(
+    still: Still,
+    axes: Any,
+    cmap: Any = "RdBu_r",
+    vmin: Any = None,
+    vmax: Any = None,
+    colorbar: bool = True,
+    streaks: bool = True,
+    **kwargs: Any,
 ) -> Any:
-    """Draw a divergence in 1/s, shaded by the line integral convolution of arrows (2, y, x) if there are any."""
+    """Draw the divergence, shaded by the line integral convolution of the flow."""
+    divergence = still.divergence()
     ny, nx = divergence.shape
-    zoom = max(1, round(800 / max(ny, nx)))  # the streaks are finer than the pixels of a small map
-    shade = 1.0 if arrows is None else _streaks(_enlarge(arrows[0], zoom), _enlarge(arrows[1], zoom), periodic)
-    axes = axes_on(axes, grid, divergence.shape)
-    known = np.isfinite(divergence)
-    limit = np.quantile(np.abs(divergence[known]), 0.98) if known.any() else 0
-    scale = ScalarMappable(CenteredNorm(0, limit or 1), "RdBu_r")
+    zoom = max(1, round(900 / max(ny, nx)))  # the streaks are finer than the pixels of a small map
+    scale = ScalarMappable(kwargs.pop("norm", None) or Normalize(**scales([still], vmin, vmax)), cmap)
     picture = scale.to_rgba(_enlarge(divergence, zoom))
-    picture[..., :3] *= shade
-    picture[..., 3] = known.repeat(zoom, 0).repeat(zoom, 1)
-    axes.imshow(picture, origin="lower", extent=(-0.5, nx - 0.5, -0.5, ny - 0.5))
-    bar = axes.figure.colorbar(
-        scale,
-        ax=axes,
-        fraction=0.045 * np.clip(ny / nx, 0.3, 2),
-        pad=0.03,
-        extend="both",
-        label="Divergence [s$^{-1}$]",
-    )
-    bar.formatter.set_powerlimits((-2, 2))
-    bar.formatter.set_useMathText(True)
-    bar.ax.yaxis.set_offset_position("left")
+    if streaks:
+        picture[..., :3] *= _streaks(_enlarge(still.arrows[0], zoom), _enlarge(still.arrows[1], zoom), still.periodic)
+    strength = FAINTEST + (1 - FAINTEST) * _enlarge(still.trust, zoom)[..., None]
+    picture[..., :3] = 1 - strength * (1 - picture[..., :3])
+    picture[..., 3] = np.isfinite(divergence).repeat(zoom, 0).repeat(zoom, 1)
+    axes = axes_on(axes, still.grid, divergence.shape, still.title)
+    axes.imshow(picture.clip(0, 1), origin="lower", extent=(-0.5, nx - 0.5, -0.5, ny - 0.5), **kwargs)
+    if colorbar:
+        add_colorbar(axes, scale, "Divergence", u.s**-1, "both")
     return axes
 
 
+def scales(stills: Sequence[Still], vmin: Any = None, vmax: Any = None) -> dict[str, Any]:
+    """Return the limits of the divergence: as given, or to suit these frames."""
+    low, high = in_unit("vmin", vmin, u.s**-1), in_unit("vmax", vmax, u.s**-1)
+    if high is None:
+        sizes = np.concatenate([np.abs(still.divergence()[still.trust >= np.median(still.trust)]) for still in stills])
+        high = float(np.nanquantile(sizes, 0.98)) if np.isfinite(sizes).any() else 0.0
+        high = high or 1.0
+    return {"vmin": -high if low is None else low, "vmax": high}
+
+
 def _enlarge(image: np.ndarray, zoom: int) -> np.ndarray:
-    return ndimage.zoom(np.nan_to_num(image), zoom, order=1, mode="nearest", grid_mode=True)
+    return ndimage.zoom(np.nan_to_num(image).astype(float), zoom, order=1, mode="nearest", grid_mode=True)
 
 
 def _streaks(x: np.ndarray, y: np.ndarray, periodic: Periodic) -> np.ndarray:
     edges = {axis: "periodic" if wrap else "closed" for axis, wrap in zip("yx", periodic)}
     noise = ndimage.gaussian_filter(np.random.default_rng(0).random(x.shape), 0.6)
     streaks = require("rlic", "plot").convolve(noise, x, y, kernel=np.hanning(33), boundaries=edges, iterations=2)
-    return np.clip(0.86 + 0.12 * (streaks - streaks.mean()) / streaks.std(), 0.4, 1)[..., None]
+    return np.clip(0.84 + 0.13 * (streaks - streaks.mean()) / streaks.std(), 0.4, 1)[..., None]

@@ -12,6 +12,17 @@ from .._notices import require
 TILE = 256  # pixels; bounds the time between chances for Ctrl-C
 
 
+def check_window(shape: tuple[int, ...]) -> None:
+    """Refuse images in which FLCT's box would have no size, since FLCT then ends the process."""
+    if min(shape) < 6:
+        raise ValueError(f"Got images of shape {shape}; FLCT needs at least 6 pixels along each axis.")
+
+
+def half_box(sigma: float, shape: tuple[int, ...]) -> int:
+    """Return half the side of the box that FLCT cuts out round each pixel: to where the window is 1%, if that fits."""
+    return min(int(int(sigma) * np.sqrt(np.log(100))) // 2, min(shape) // 6) * 2
+
+
 def find_shifts(
     first: np.ndarray, second: np.ndarray, sigma: float, kr: float | None, threshold: float, result: np.ndarray
 ) -> Iterator[float]:
@@ -31,19 +42,19 @@ def find_shifts(
     if missing.any():  # a NaN spoils every window that holds it, and so would the edge of a patch that stands still
         images = from_nearest(images, missing)
         wanted &= ndimage.distance_transform_edt(~missing) > 2 * sigma
-    margin = int(np.ceil(3 * sigma)) + 2
-    side = shape[0] if shape[0] == shape[1] <= TILE else max(min(*shape, max(TILE, 8 * margin)), 3 * margin)
-    images = np.pad(images, [(0, 0), *((0, max(side - size, 0)) for size in shape)], mode="reflect")
-    scale = 2.0 ** -np.frexp(images.std())[1]  # exact, and makes FLCT's fixed tolerances free of the unit
+    for image in images:  # where a window holds no structure at all, FLCT still reports a vector
+        wanted &= ndimage.morphological_gradient(image, 2 * int(2 * sigma) + 1) != 0
+    margin = half_box(sigma, shape)
+    side = min(*shape, max(TILE, 8 * margin))
+    # Powers of two are exact. The first keeps the squares in range, and the second frees FLCT's tolerances of the unit.
+    scale = 2.0 ** -int(np.clip(np.frexp(np.abs(images).max())[1], -900, 1000))
+    scale *= 2.0 ** -int(np.frexp((images * scale).std())[1])
     options = {"thresh": threshold * scale, "absflag": True} if threshold else {}
     tiles = list(itertools.product(*(_tiles(size, side, margin) for size in shape)))
     for done, ((top, rows), (left, columns)) in enumerate(tiles):
         if wanted[rows, columns].any():
             pair = np.ascontiguousarray(images[:, top : top + side, left : left + side] * scale)
             vx, vy, vm = pyflct.flct(*pair, 1.0, 1.0, float(sigma), kr=kr, quiet=True, **options)
-            # Where a window holds no structure at all, FLCT still reports a vector.
-            for image in pair:
-                vm[ndimage.morphological_gradient(image, 2 * int(2 * sigma) + 1) == 0] = 0
             inner = np.s_[:, rows.start - top : rows.stop - top, columns.start - left : columns.stop - left]
             result[:, rows, columns] = np.where(vm > 0, [vx, vy], np.nan)[inner]
         yield (done + 1) / len(tiles)

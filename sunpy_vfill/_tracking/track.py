@@ -1,24 +1,47 @@
 """Flows from images."""
 
 import numbers
-from functools import lru_cache
-from itertools import pairwise
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import astropy.units as u
+import dask
+import dask.array as da
 import numpy as np
 
-from .._containers import Frame
-from .._coordinates import Grid, coincide, resample, same_numbers
+from .._containers import Frame, is_lazy
+from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._flow.build import components
 from .._flow.field import FlowField
-from .._flow.geometry import check_scale, pixel_sizes, pixel_steps
-from .._gaps.companions import frame_label, frames_of
-from .._notices import progress_bar, warn
+from .._gaps.companions import frame_label
+from .._gaps.noise import noise_if_dominant
+from .._notices import progress_bar, require
+from .._pipeline.run import announce
 from .._units import SPEED, limit_in, missing_unit
-from .flct import find_shifts
+from .flct import check_window, find_shifts, half_box
+from .series import ImagePair, image_pairs, ordered_images
 
-DRIFT_PER_PAIR, DRIFT_IN_ALL = 0.15, 0.5  # pixels; a patch that follows the Sun this well is tracked as it is
+UNTRACKED = "No pixel was tracked{frames}; check the images and the threshold."
+TOO_FAR = (
+    "{count} vectors{frames} have shifts beyond sigma, which FLCT's window cannot see, so they are noise or too low. "
+)
+TOO_FAR += "Raise sigma, take images closer in time, or discard them with outliers= when you fill."
+NOISE = "There is no threshold, so the noise of the magnetograms was tracked as flow at {{count}} pixels of the first "
+NOISE += "frame. Pass threshold={gauss:.0f} * u.G, which is three times that noise; 0 * u.G tracks everything."
+# Shares of the vectors beyond sigma that are warned of: if some are impossible too, and in any case
+STRAINED, BLIND = 0.01, 0.1
+
+
+class Settings(NamedTuple):
+    """The arguments of `track` that are recorded."""
+
+    sigma: float
+    threshold: Any
+    average: int
+    step: int
+    kr: float | None
 
 
 def track(
@@ -30,20 +53,25 @@ def track(
     step: int = 1,
     kr: float | None = None,
     align: bool | None = None,
+    pixel: u.Quantity | None = None,
+    cadence: u.Quantity | None = None,
+    lazy: bool | None = None,
     progress: bool | None = None,
 ) -> FlowField:
     """
     Measure flows by Fourier local correlation tracking. It needs the extra ``track``.
 
-    FLCT's speeds come out 10 to 30% low, and are not corrected for that.
+    FLCT's speeds come out low, and are not corrected for that. At ``sigma=4`` it recovers about 0.7 of a drift on HMI
+    magnetograms 720 s apart, 0.4 on hourly ones, and under 0.3 on continuum images. Wider windows recover more.
 
     Parameters
     ----------
-    images : list of Maps, `~sunpy.map.MapSequence`, `~ndcube.NDCube` or `~ndcube.NDCubeSequence`
-        Magnetograms or intensity images. They are put in order of time. Time steps and pixel sizes come from their
-        headers.
+    images : Maps, `~sunpy.map.MapSequence`, `~ndcube.NDCube`, `~ndcube.NDCubeSequence`, array (time, y, x), or files
+        Magnetograms or intensity images. They are put in order of time. Time steps, between the middles of the
+        exposures, and pixel sizes come from their headers. Files are read a frame at a time: FITS images or cubes,
+        ``.npz``, a folder, or a pattern. ``"file.fits[NAME]"`` chooses one of several arrays.
     sigma : float
-        The width of FLCT's window, in pixels.
+        The width of FLCT's window, in pixels, from 1.
     threshold : `~astropy.units.Quantity`, optional
         Pixels where the absolute mean of the two images is below this are not tracked. For images without a unit it
         is a number. By default all pixels are tracked.
@@ -55,16 +83,28 @@ def track(
         FLCT's low-pass filter, as a share of the highest wavenumber. By default there is none.
     align : bool, optional
         Whether to reproject the images on to the first one's grid with solar rotation, which takes Howard's
-        differential rotation out of the flow. By default that is done unless they all have the same coordinates, or
-        follow the Sun already. The header key ``VF_ALIGN`` records it.
+        differential rotation out of the flow. By default that is done unless they follow the Sun already. For images
+        with one pointing, the pixels of up to six of them tell. ``VF_ALIGN`` and ``VF_TURN`` record the outcome.
+    pixel, cadence : `~astropy.units.Quantity`, optional
+        For images without coordinates or times, as for `FlowField.from_arrays`.
+    lazy : bool, optional
+        Whether to return Dask arrays, which are tracked as they are needed, so that a series of any length can be
+        filled and saved in bounded memory. By default the flow is lazy if the images are.
     progress : bool, optional
         As for `inpaint`.
 
     Returns
     -------
     FlowField
-        In km/s, NaN where untracked and within two ``sigma`` of a missing pixel. One flow is two Maps, and a series is
-        two cubes (time, y, x). A flow has the time of the first of its two images.
+        In km/s, NaN where untracked, within two ``sigma`` of a missing pixel, and where a shift is larger than FLCT's
+        box. One flow is two Maps, and a series is two cubes (time, y, x). A flow has the time of the first of its two
+        images.
+
+    Warns
+    -----
+    VfillWarning
+        If the series has a hole in time, magnetograms have no threshold, shifts are too large for the window, or the
+        images cannot tell whether they were de-rotated.
 
     References
     ----------
@@ -77,52 +117,50 @@ def track(
     >>> vf.track(vf.sample.magnetograms(3, (48, 64)), threshold=50 * u.G)
     <FlowField of two NDCubes, shape (2, 48, 64), km / s, not filled>
     """
-    check_settings(sigma, average, step, kr, align)
-    frames = _in_order(frames_of("images", images))
-    if len(frames) < average + step:
-        raise ValueError(f"images: got {len(frames)}; with average={average} and step={step} give {average + step}.")
-    grids, unit = [check_scale(frame.grid) for frame in frames], frames[0].unit
-    limit = _threshold(threshold, unit)
-    align = needs_alignment(grids) if align is None else align
-    if not align and len({grid.shape for grid in grids}) > 1:
-        raise ValueError("Got align=False for images of different shapes; let them be aligned.")
-    grid = grids[(average - 1) // 2]
-
-    @lru_cache(maxsize=average)
-    def image(index: int) -> np.ndarray:
-        frame = frames[index]
-        values = frame.image(unit)
-        if align and not coincide(grids[index], grid, 1e-3):
-            values, covered = resample(values, grids[index], grid, order=3)
-            if not covered.any():
-                raise ValueError(f"images: {frame_label(index, frame.seconds)} does not overlap the first.")
-        return np.where(np.isnan(sizes[0]), np.nan, values)
-
-    sizes = pixel_sizes(pixel_steps(grid)) * u.m.to(u.km)
-    runs = [range(start, start + average) for start in range(0, len(frames) - average + 1, step)]
-    times = np.array([np.mean([frames[index].seconds or 0 for index in run]) for run in runs])
-    means = (np.mean([image(index) for index in run], axis=0) for run in runs)
-    flows = np.empty((2, len(runs) - 1, *grid.shape))
-    with progress_bar(len(runs) - 1, progress, "Tracking") as advance:
-        for number, (first, second) in enumerate(pairwise(means)):
-            for share in find_shifts(first, second, sigma, kr, limit, flows[:, number]):
-                advance(number + share)
-            flows[:, number] *= sizes / (times[number + 1] - times[number])
-    if np.isnan(flows).all():
-        warn(f"No pixel was tracked; check the images, and threshold={threshold}.")
-    cards: dict[str, Any] = {"vf_sigma": float(sigma), "vf_avg": int(average), "vf_step": int(step)}
-    cards |= {"vf_align": align, "vf_dt": round(float(np.median(np.diff(times))), 3)}
-    cards |= {} if threshold is None else {"vf_tthr": str(threshold)}
-    cards |= {} if kr is None else {"vf_kr": float(kr)}
-    if len(runs) == 2:
-        return FlowField(*components(flows[:, 0], grid, SPEED, cards))
-    return FlowField(*components(flows, grid, SPEED, cards, times[:-1]))
+    settings = Settings(sigma, threshold, average, step, kr)
+    check_settings(settings, align)
+    frames = ordered_images(images, pixel, cadence)
+    if lazy is None:
+        lazy = any(is_lazy(frame.data) for frame in frames)
+    return track_pairs(image_pairs(frames, average, step, align), settings, lazy, progress)
 
 
-def check_settings(sigma: Any, average: Any, step: Any, kr: Any, align: Any) -> None:
+def track_pairs(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, progress: bool | None) -> FlowField:
+    """Return the flow of some pairs of one series."""
+    first = pairs[0]
+    limit, shape = _threshold(settings.threshold, first.unit), first.grid.shape
+    check_window(shape)
+    labels, alone = [frame_label(pair.number, pair.grid.time) for pair in pairs], len(pairs) == 1
+    with progress_bar(len(pairs), progress, "Tracking") as advance:
+        if lazy:
+            task = dask.delayed(_task, name="track")
+            promises = [task(_deferred(pair), settings, limit, label, alone) for pair, label in zip(pairs, labels)]
+            flows = da.stack(
+                [da.from_delayed(item, (2, *shape), meta=np.empty((0, 0, 0))) for item in promises], axis=1
+            )
+        else:
+            flows = np.empty((2, len(pairs), *shape))
+            notes: list[Counter[str]] = []
+            known: dict[float | None, np.ndarray] = {}
+            for index, pair in enumerate(pairs):
+                flows[:, index], note = _track_pair(
+                    pair, settings, limit, known, lambda share: advance(len(notes) + share)
+                )
+                notes.append(note)
+    if not lazy:
+        announce(labels, notes, alone)
+    cards: dict[str, Any] = {"vf_sigma": float(settings.sigma), "vf_avg": int(settings.average)}
+    cards |= {"vf_step": int(settings.step), "vf_align": first.reproject}
+    cards |= {} if settings.threshold is None else {"vf_tthr": str(settings.threshold)}
+    cards |= {} if settings.kr is None else {"vf_kr": float(settings.kr)}
+    return FlowField(*components(flows[:, 0] if alone else flows, [pair.grid for pair in pairs], SPEED, cards))
+
+
+def check_settings(settings: Settings, align: Any) -> None:
     """Refuse bad settings of `track`."""
-    if not isinstance(sigma, numbers.Real) or not 0.5 <= float(sigma) <= 200:
-        raise ValueError(f"Got sigma={sigma!r}; give a number of pixels from 0.5 to 200.")
+    sigma, _, average, step, kr = settings
+    if not isinstance(sigma, numbers.Real) or not 1 <= float(sigma) <= 200:
+        raise ValueError(f"Got sigma={sigma!r}; give a number of pixels from 1 to 200.")
     for name, value in (("average", average), ("step", step)):
         if not isinstance(value, numbers.Integral) or value < 1:
             raise ValueError(f"Got {name}={value!r}; give a whole number of images from 1.")
@@ -130,24 +168,57 @@ def check_settings(sigma: Any, average: Any, step: Any, kr: Any, align: Any) -> 
         raise ValueError(f"Got kr={kr!r}; give a number between 0 and 20, such as 0.5, or None.")
     if not isinstance(align, bool | None):
         raise TypeError(f"Got align={align!r}; give True, False or None.")
+    require("pyflct", "track")
 
 
-def _in_order(frames: list[Frame]) -> list[Frame]:
-    for index, frame in enumerate(frames):
-        if frame.seconds is None:
-            raise ValueError(
-                f"images: number {index} has no time; give a Map with DATE-OBS, or a cube with a time axis."
-            )
-        first = frames[0].unit
-        if (frame.unit is None) != (first is None) or (frame.unit and not frame.unit.is_equivalent(first)):
-            raise ValueError(f"images: number {index} is in '{frame.unit}' and the first in '{first}'; give one kind.")
-    ordered = sorted(frames, key=lambda frame: frame.seconds or 0)
-    for index, (earlier, later) in enumerate(pairwise(ordered)):
-        if earlier.seconds == later.seconds:
-            raise ValueError(
-                f"images: {frame_label(index, later.seconds)} and the next have the same time; mend DATE-OBS."
-            )
-    return ordered
+def _deferred(pair: ImagePair) -> ImagePair:
+    """Return a pair whose lazy images are promises, which Dask keeps before the task runs."""
+
+    def promised(frame: Frame) -> Frame:
+        data, mask = (
+            item.rechunk(-1).to_delayed(False).item() if is_lazy(item) else item for item in (frame.data, frame.mask)
+        )
+        return replace(frame, data=data, mask=mask)
+
+    return replace(pair, early=[*map(promised, pair.early)], late=[*map(promised, pair.late)])
+
+
+def _task(pair: ImagePair, settings: Settings, limit: float, label: str, alone: bool) -> np.ndarray:
+    flow, notes = _track_pair(pair, settings, limit, {}, lambda share: None)
+    announce([label], [notes], alone)
+    return flow
+
+
+def _track_pair(
+    pair: ImagePair, settings: Settings, limit: float, known: dict[Any, np.ndarray], advance: Callable[[float], None]
+) -> tuple[np.ndarray, Counter[str]]:
+    """Return a flow (2, y, x) in km/s, and its warnings. ``known`` hands images on from one pair to the next."""
+    frames, sizes = [*pair.early, *pair.late], pixel_sizes(pixel_steps(pair.grid)) * u.m.to(u.km)
+    for time in known.keys() - {frame.seconds for frame in frames}:
+        del known[time]
+    for frame in frames:
+        if frame.seconds not in known:
+            known[frame.seconds] = pair.image(frame)
+    first, second = (
+        np.where(np.isnan(sizes[0]), np.nan, np.mean([known[frame.seconds] for frame in run], axis=0))
+        for run in (pair.early, pair.late)
+    )
+    shifts = np.empty((2, *first.shape))
+    for share in find_shifts(first, second, settings.sigma, settings.kr, limit, shifts):
+        advance(share)
+    notes: Counter[str] = Counter()
+    size = np.abs(shifts).max(axis=0)
+    tracked, far = np.count_nonzero(np.isfinite(size)), np.count_nonzero(size > settings.sigma)
+    impossible = size > half_box(settings.sigma, first.shape)  # FLCT's fit to a flat peak can land anywhere
+    shifts[:, impossible] = np.nan
+    notes[UNTRACKED] = int(tracked == 0)
+    notes[TOO_FAR] = int(far) if far > (STRAINED if impossible.any() else BLIND) * tracked else 0
+    if settings.threshold is None and pair.number == 0 and pair.unit is not None and pair.unit.is_equivalent(u.G):
+        field = pair.unit.to(u.G, (first + second) / 2)
+        if noise := noise_if_dominant(pair.unit.to(u.G, first)):
+            notes[NOISE.format(gauss=np.ceil(3 * noise))] = int(np.count_nonzero(np.abs(field) < 3 * noise))
+    start, end = pair.grid.interval or (0, 1)
+    return shifts * (sizes / (end - start)), +notes
 
 
 def _threshold(threshold: Any, unit: u.UnitBase | None) -> float:
@@ -158,11 +229,3 @@ def _threshold(threshold: Any, unit: u.UnitBase | None) -> float:
     if unit is None:
         return limit_in("threshold", u.Quantity(threshold), u.one, "50")
     return limit_in("threshold", threshold, unit, f"50 * u.Unit('{unit}')")
-
-
-def needs_alignment(grids: list[Grid], drift_in_all: float = DRIFT_IN_ALL) -> bool:
-    """Tell whether successive images neither share their coordinates nor follow the Sun."""
-    if all(same_numbers(grid, grids[0]) for grid in grids[1:]):
-        return False
-    follow = all(coincide(*pair, DRIFT_PER_PAIR) for pair in pairwise(grids))
-    return not (follow and coincide(grids[-1], grids[0], drift_in_all))

@@ -81,7 +81,7 @@ def test_fill_is_the_library_call(run, images):
     np.testing.assert_array_equal(vf.read_flow("0_filled.fits").vy.data, expected.vy.data)
     assert repr(expected.report) in out
     assert "0_filled.fits" in out
-    assert "100%" in err
+    assert err == ""
     assert imread("0_filled.png").std() > 0.1
 
 

@@ -131,7 +131,8 @@ def test_gaps_and_the_outside_do_not_leak_into_derivatives():
     ("cards", "message"),
     [
         ({"cdelt1": None}, "lacks CDELT1"),
-        ({"dsun_obs": None}, "lacks DSUN_OBS"),
+        ({"dsun_obs": None, "date-obs": None}, "lacks DSUN_OBS"),
+        ({"dsun_obs": 1.48e8}, "inside the Sun"),
         ({"bunit": None}, "no unit"),
         ({"bunit": "G"}, "a velocity"),
     ],

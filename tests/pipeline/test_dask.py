@@ -109,7 +109,8 @@ def test_a_worker_is_killed_part_way(cluster, tmp_path):
 def test_real_frames_go_from_images_to_a_file_eagerly_and_on_a_cluster(cluster, data_folder):
     pytest.importorskip("pyflct")
     images = fits.getdata(data_folder / "hmi_continuum" / "cube_sunspot.fits")
-    flow = vf.track(make_cube(images, unit="DN/s"))
+    with pytest.warns(vf.VfillWarning, match="beyond sigma"):
+        flow = vf.track(make_cube(images, unit="DN/s"))
     umbra = images[:-1] < 0.6 * np.median(images)
     flow.inpaint(mask=umbra, outliers=4, rng=1).save("eager.fits")
     with Client(cluster):

@@ -49,11 +49,11 @@ def test_each_plot_draws_on_the_axes_that_it_is_given(make):
     figure.savefig("figure.png")
 
 
-def test_axes_on_another_grid_and_a_series_without_a_frame_are_refused(filled):
+def test_axes_on_another_grid_and_a_frame_out_of_range_are_refused(filled):
     with pytest.raises(ValueError, match="other coordinates"):
         filled[0].plot(axes=plt.figure().add_subplot(projection=make_map(gappy())))
-    with pytest.raises(ValueError, match="frame=None for 2 frames"):
-        vf.FlowField(*[make_cube(gappy((2, 9, 9)))] * 2).plot()
+    with pytest.raises(ValueError, match="frame=2 for 2 frames"):
+        vf.FlowField(*[make_cube(gappy((2, 9, 9)))] * 2).plot(frame=2)
 
 
 def test_a_flow_on_another_grid_gets_its_own_figure(filled):

@@ -50,7 +50,7 @@ def test_real_magnetograms(sharp):
     flow = vf.track(images[:2], threshold=50 * u.G)
     assert np.mean(np.isnan(flow.vx.data) != np.isnan(expected.vx.data)) < 1e-4
     np.testing.assert_allclose(np.nan_to_num(flow.vy.data - expected.vy.data)[:185], 0, atol=0.005)
-    assert vf.track(images).vx.data.shape == (2, 200, 335)
+    assert vf.track(images, threshold=50 * u.G).vx.data.shape == (2, 200, 335)
 
 
 @pytest.mark.parametrize("threshold", [200 * u.G, 0.02 * u.T, 0.5 * u.G])
@@ -92,7 +92,7 @@ def test_align_takes_the_solar_rotation_out():
     rate = (2.894e-6 - 2.02e-7) * 696e3  # km/s at the equator, less the Earth's orbit
     moved = ndimage.shift(image, (0, rate * 300 / 357.1), mode="grid-wrap")
     images = [make_map(data, seconds=time, hglt_obs=0.0) for data, time in ((image, 0), (moved, 300))]
-    assert np.nanmedian(vf.track(images).vx.data) > 1.1
+    assert np.nanmedian(vf.track(images, align=False).vx.data) > 1.1
     assert np.nanmedian(vf.track(images, align=True).vx.data) == pytest.approx(0, abs=0.03)
 
 

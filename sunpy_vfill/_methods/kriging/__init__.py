@@ -43,11 +43,13 @@ class Kriging(Method):
         from .process import best_process
 
         process = best_process(frame, self.max_iterations)
-        return GapValues(process.mean(), error=process.error(), converged=process.converged)
+        return GapValues(process.mean(), error=process.error(), converged=process.converged, guides=process.guides)
 
     def _draw(self, frame: GappyFrame, members: int) -> GapValues:
         """Return conditional realisations, with the rows of all members one after another."""
         from .process import best_process
 
         process = best_process(frame, self.max_iterations)
-        return GapValues(np.vstack(list(process.realisations(members))), converged=process.converged)
+        return GapValues(
+            np.vstack(list(process.realisations(members))), converged=process.converged, guides=process.guides
+        )

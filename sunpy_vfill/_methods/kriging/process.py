@@ -73,13 +73,15 @@ class Process:
             return covariance, model, Whitener(model, nearest, workers)
 
         covariance, self.stationary, whitener = fitted()
+        self.guides = frozenset[int]()
         self.trend_divergence: np.ndarray | float = 0.0
-        if frame.guides and (trend := guided_trend(frame, points, self.values, whitener, order)) is not None:
+        if frame.guides and (guided := guided_trend(frame, points, self.values, whitener, order)) is not None:
+            trend, self.guides = guided
             trend -= self._measured(trend)[evenly].mean(axis=0)[:, None, None]
             self.values -= self._measured(trend)
             self.prior_mean = self.prior_mean + self.scale * trend[:, frame.gaps]
             self.trend_divergence = block_divergence(trend)
-            del self.stationary, whitener, trend
+            del self.stationary, whitener, trend, guided
             covariance, self.stationary, whitener = fitted()
         workers.progress(0.3)
         self.nugget, expected = covariance.nugget, whitener.sequential_variances()

@@ -20,12 +20,12 @@ ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
 
 def guided_trend(
     frame: GappyFrame, points: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
-) -> np.ndarray | None:
+) -> tuple[np.ndarray, frozenset[int]] | None:
     """
     Regress the measurements on smoothed guides and their gradients, by generalised least squares.
 
-    Groups of terms enter one at a time, the best first, while the data support them. Returns (components, y, x), or
-    None if no group did.
+    Groups of terms enter one at a time, the best first, while the data support them. Returns the trend
+    (components, y, x) and the guides in it, or None if no group did.
     """
     guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in frame.guides]
     groups = list(_groups(len(guides), values.shape[1]))
@@ -67,7 +67,7 @@ def guided_trend(
         return None
     coefficients = evidence(strengths)[1] / lengths
     parts = (weight * _image(frame, guides, term) for weight, term in zip(coefficients, terms) if weight)
-    return sum(parts, np.zeros(()))
+    return sum(parts, np.zeros(())), frozenset(term[0] for weight, term in zip(coefficients, terms) if weight)
 
 
 def _groups(guides: int, components: int) -> Iterator[list[Term]]:

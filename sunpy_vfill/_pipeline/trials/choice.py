@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import dask
 import numpy as np
 
 from ..._gaps.survey import FrameInputs, survey
@@ -42,8 +43,6 @@ def ranking(trials: Trials) -> np.ndarray:
 def choose(plan: Sequence[FrameInputs], lazy: bool, progress: bool | None) -> Any:
     """Return the winning method, or for lazy data a promise of it."""
     if lazy:
-        import dask
-
         return dask.delayed(_winner)(sample_frames(plan), False)
     return _winner(sample_frames(plan), progress)
 

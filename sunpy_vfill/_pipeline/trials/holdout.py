@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from ..._methods import GappyFrame, Method, Periodic, fill
+from ..._methods import GappyFrame, Method, fill
+from ..trust import depth_of
 
 DEPTH_EDGES = np.array([1, 2, 4, 8, 16, 32, 64, 128])  # a class holds the depths up to and including its edge
 SHARE = 0.1  # of the measured pixels that one round aims to hide; more would make the test harder than the real fill
@@ -47,7 +47,7 @@ def hold_out(
     converged = [True] * len(methods)
     for gappy in gappy_frames:
         rng = np.random.default_rng(gappy.seed)
-        depth = _depth(gappy.measured, gappy.periodic)
+        depth = depth_of(gappy.measured, gappy.periodic)
         gap_depths.append(depth[gappy.gaps])
         mean, factors = gappy.values.mean(axis=1, keepdims=True), gappy.unit_factors[:, None]
         for _ in range(rounds):
@@ -55,7 +55,7 @@ def hold_out(
             kept = ~hidden[gappy.measured]
             measured_now, gaps_now = gappy.measured & ~hidden, gappy.gaps | hidden
             trial = replace(gappy, values=gappy.values[:, kept], measured=measured_now, gaps=gaps_now)
-            depths.append(_depth(trial.measured, gappy.periodic)[hidden])
+            depths.append(depth_of(trial.measured, gappy.periodic)[hidden])
             truth.append((gappy.values[:, ~kept] - mean) * factors)
             fills, where = [fill(method, trial) for method in methods], hidden[trial.gaps]
             converged = [so_far and answer.converged for so_far, answer in zip(converged, fills)]
@@ -66,13 +66,6 @@ def hold_out(
             advance(len(depths) / (rounds * len(gappy_frames)))
     joined = [np.concatenate(arrays, axis=-1) for arrays in (gap_depths, depths, truth, guesses, errors)]
     return Trials(joined[0], joined[1], joined[2], joined[3], joined[4], converged)
-
-
-def _depth(measured: np.ndarray, periodic: Periodic) -> np.ndarray:
-    """Return the distance to the nearest measured pixel."""
-    margins = [min(size // 2, 2 * DEPTH_EDGES[-1]) * wrap for size, wrap in zip(measured.shape, periodic)]
-    depth = ndimage.distance_transform_edt(np.pad(~measured, [(margin, margin) for margin in margins], mode="wrap"))
-    return depth[margins[0] : margins[0] + measured.shape[0], margins[1] : margins[1] + measured.shape[1]]
 
 
 def _hide(gappy: GappyFrame, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -1,0 +1,68 @@
+"""What a command says on the way: warnings, errors and progress."""
+
+import re
+import sys
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+import dask
+from dask.callbacks import Callback
+
+from .._notices import progress_bar
+
+FLAGS = "magnetogram|threshold|outliers|unit|pixel|cadence|order|names|align|method|domain"
+
+
+def one_line(problem: Any) -> str:
+    """Return an error or a warning as one line, in the words of the shell."""
+    if isinstance(problem, OSError) and problem.filename and problem.strerror:
+        return f"{problem.filename}: {problem.strerror}."
+    text = " ".join(str(problem).split()) or type(problem).__name__
+    text = re.sub(
+        r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
+    )
+    text = text.replace("align=True", "--align").replace("align=False", "--no-align")
+    text = re.sub(rf"(?<!Got )\b({FLAGS})=(?:'(\w+)'|(?=')|(?=[ .,]))", lambda found: _flag(found, text), text)
+    return text.replace("give a Quantity", "give a value with its unit").replace("overwrite=True", "--overwrite")
+
+
+def print_warnings(notes: Sequence[tuple[str, str]]) -> None:
+    """Print warnings, each with the name of its input or none. Of many that differ only in numbers, one is enough."""
+    kinds: dict[str, list[tuple[str, str]]] = {}
+    for name, note in dict.fromkeys(notes):
+        kinds.setdefault(re.sub(r"\d+", "", note), []).append((name, note))
+    for alike in kinds.values():
+        shown = alike if len(alike) <= 3 else alike[:1]
+        for name, note in shown:
+            print(f"warning: {name}: {note}" if name else f"warning: {note}", file=sys.stderr)
+        if len(shown) < len(alike):
+            others = [name or "".join(re.findall(r"in (frame \d+)", note)) for name, note in alike[1:]]
+            print(
+                f"  and so for {len(others)} more: {', '.join(others[:10])}" + " ..." * (len(others) > 10),
+                file=sys.stderr,
+            )
+
+
+def wants_progress(options: Namespace) -> bool:
+    """Tell whether a person is watching who did not ask for quiet."""
+    return not options.quiet and sys.stderr.isatty()
+
+
+@contextmanager
+def computing(progress: bool, title: str = "") -> Iterator[None]:
+    """Compute lazy arrays in this thread, a frame at a time, so that memory is bounded and their warnings are heard."""
+    with progress_bar(1, progress, title) as advance, dask.config.set(scheduler="synchronous"):
+
+        def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+            done = len(state["finished"])
+            advance(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
+
+        with Callback(posttask=after_task) if progress else nullcontext():
+            yield
+
+
+def _flag(found: re.Match[str], text: str) -> str:
+    value = found[2] or ("" if text[found.end() : found.end() + 1] == "'" else None)
+    return f"--{found[1]}" if value is None else f"--{found[1]} {value}"

@@ -1,0 +1,61 @@
+"""Grids for data without coordinates, from a pixel size and a cadence. No date or observer is invented."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+
+from .grid import Grid
+from .observer import AU, SOLAR_RADIUS
+from .projection import BARE, plane_cards
+from .scale import has_scale
+from .times import UNDATED
+
+
+def pixel_km(pixel: Any) -> float:
+    """Return a pixel's size, given as a length or as an angle at disc centre seen from 1 au."""
+    remedy = f"Got pixel={pixel}; give one length or angle above zero, such as 96 * u.km or 0.5 * u.arcsec."
+    if not isinstance(pixel, u.Quantity):
+        raise TypeError(remedy)
+    size = pixel * u.pix if pixel.unit.is_equivalent((u.km / u.pix, u.arcsec / u.pix)) else pixel
+    if not size.unit.is_equivalent((u.km, u.arcsec)) or not size.isscalar or not 0 < size.value < float("inf"):
+        raise ValueError(remedy)
+    if size.unit.is_equivalent(u.km):
+        return float(size.to_value(u.km))
+    return float(size.to_value(u.rad)) * (AU - SOLAR_RADIUS) / 1000
+
+
+def cadence_seconds(cadence: Any) -> float:
+    """Return the time from one frame to the next."""
+    remedy = f"Got cadence={cadence}; give one time above zero, such as 720 * u.s."
+    if not isinstance(cadence, u.Quantity):
+        raise TypeError(remedy)
+    if not cadence.unit.is_equivalent(u.s) or not cadence.isscalar or not 0 < cadence.value < float("inf"):
+        raise ValueError(remedy)
+    return float(cadence.to_value(u.s))
+
+
+def supplied(
+    grids: Sequence[Grid | None],
+    times: Sequence[float | None],
+    shapes: Sequence[tuple[int, ...]],
+    pixel: Any,
+    cadence: Any,
+) -> list[Grid]:
+    """Return each frame's grid, with the pixel size and the times that the user gave where the data has none."""
+    if pixel is not None and any(map(has_scale, grids)):
+        raise ValueError(f"Got pixel={pixel} for data that has its own coordinates; leave it out.")
+    if cadence is not None and len(set(times) - {None}) > 1:
+        raise ValueError(f"Got cadence={cadence} for data that has its own times; leave it out.")
+    if cadence is not None:
+        # Frames that all have one copied date begin there.
+        first, step = times[0] if times[0] is not None else UNDATED, cadence_seconds(cadence)
+        times = [first + number * step for number in range(len(times))]
+    header = BARE if pixel is None else plane_cards([pixel_km(pixel)] * 2, "km")
+    result, span = [], (times[0] or 0.0, times[-1] or 0.0)
+    for grid, time, shape in zip(grids, times, shapes):
+        if grid is None or pixel is not None:
+            grid = Grid(header, shape, interval=grid.interval if grid else None).at(time)
+        result.append(grid if grid.time == time else replace(grid, time=time, start=None, span=span))
+    return result

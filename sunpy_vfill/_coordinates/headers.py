@@ -1,0 +1,112 @@
+"""A WCS from the header of any FITS file, and for a new cube."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .._notices import quiet
+from .cubes import ELAPSED
+from .grid import Grid
+from .keys import Cards, number, read_cards
+from .projection import OLD_TYPES, header_wcs, standard_form
+from .record import wcs_cards
+from .times import UNDATED, from_seconds, is_dated, time_text
+
+EVEN = 1e-3  # seconds; times that lie this close to a straight line go into the WCS itself
+ANGLES = {"degree": "deg", "degrees": "deg", "deg": "deg", "arcsec": "arcsec", "arcsecs": "arcsec", "arc-sec": "arcsec"}
+
+
+def has_coordinates(header: Any) -> bool:
+    """Tell whether a header says anything of where its pixels are."""
+    return bool({"CTYPE1", "CUNIT1"} & read_cards(header).keys())
+
+
+def file_wcs(header: fits.Header, shape: tuple[int, ...], hdus: fits.HDUList) -> WCS:
+    """Return the WCS of an array in a file, with units as solar software spells them. It is bare if none is valid."""
+    header, cards = header.copy(), read_cards(header)
+    for axis in range(1, len(shape) + 1):
+        unit = str(cards.get(f"CUNIT{axis}", "")).lower()
+        if unit.startswith("sin"):
+            header[f"CUNIT{axis}"] = "deg"  # the size of CDELT then shows that it is in sine latitude
+        elif unit in ANGLES:
+            header[f"CUNIT{axis}"] = ANGLES[unit]
+        if str(cards.get(f"CTYPE{axis}")).upper() in OLD_TYPES and unit in ANGLES:
+            header[f"CTYPE{axis}"] = OLD_TYPES[cards[f"CTYPE{axis}"].upper()]
+    for key in [key for key in header if re.match(r"CRDER|CSYER|WCSAXES$", key)]:
+        del header[key]
+    with quiet():
+        try:
+            wcs = WCS(header, hdus, fix=False)
+            wcs.wcs.set()
+        except (ValueError, KeyError, MemoryError):  # wcslib reports some bad headers as a lack of memory
+            wcs = WCS(naxis=len(shape))
+    return wcs
+
+
+def map_header(header: Cards) -> Cards:
+    """Return a file's header with LONPOLE also as the PV card in which sunpy looks for it."""
+    cards = read_cards(header)
+    pole, zenithal = (
+        number(cards, "LONPOLE"),
+        str(cards.get("CTYPE1"))[5:8] in ("TAN", "ARC", "SIN", "AZP", "STG", "ZEA"),
+    )
+    return header | {"PV1_3": pole} if zenithal and pole not in (None, 180) and "PV1_3" not in cards else header
+
+
+def series_wcs(grids: Sequence[Grid]) -> tuple[WCS, tuple[str, Any] | None]:
+    """Return the WCS of a cube (frames, y, x), and the extra coordinate that its times need if they are uneven."""
+    header, extra = wcs_cards(grids[0]), None
+    header |= {"WCSAXES": 3, "CTYPE3": "FRAME", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
+    if grids[0].distorted:
+        raise ValueError(
+            "A cube cannot hold a series with SIP distortion; reproject the images, or take a pair at a time."
+        )
+    if grids[0].time is not None:
+        seconds = np.array([grid.time for grid in grids], float)
+        dated, step = is_dated(seconds[0]), (seconds[-1] - seconds[0]) / max(len(seconds) - 1, 1)
+        if np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max() >= EVEN:
+            extra = ("time", from_seconds(seconds)) if dated else (ELAPSED, (seconds - UNDATED) * u.s)
+        elif dated:
+            start = from_seconds(seconds[0])
+            day = np.floor(start.mjd)
+            header |= {"CTYPE3": "TIME", "CUNIT3": "s", "CDELT3": round(step, 6) or 1.0}
+            header |= {"DATEREF": time_text(seconds[0], 6), "MJDREFI": day}
+            header |= {"MJDREFF": start.jd1 - 2400000.5 - day + start.jd2}
+        else:
+            header |= {"CTYPE3": ELAPSED.upper(), "CNAME3": ELAPSED, "CUNIT3": "s", "CDELT3": round(step, 6) or 1.0}
+            header |= {"CRVAL3": round(seconds[0] - UNDATED, 6)}
+    return header_wcs(header), extra
+
+
+def bifrost_grid(header: fits.Header, shape: tuple[int, ...]) -> tuple[Grid, str | None, Any]:
+    """Return the grid of a layer of Bifrost's public cubes, the name of their variable, and the snapshot's time."""
+    cards = read_cards(header)
+    cdelt, crpix, crval = ([number(cards, f"{key}{axis}") for axis in (1, 2)] for key in ("CDELT", "CRPIX", "CRVAL"))
+    lacks = tuple(f"CDELT{axis}" for axis, size in enumerate(cdelt, 1) if not size)
+    crpix, crval = [1.0 if value is None else value for value in crpix], [value or 0.0 for value in crval]
+    projection = standard_form("XY", ["Mm"] * 2, crpix, crval, [size or 1 for size in cdelt], np.eye(2), {}, {})
+    return Grid(projection, shape, lacks=lacks), cards.get("BTYPE"), cards.get("ELAPSED")
+
+
+def corner_pixels(grid: Grid | None, first: SkyCoord, second: SkyCoord) -> tuple[list[int], list[int]]:
+    """Return the lowest and the highest (x, y) of the pixels that the rectangle between two corners touches."""
+    if grid is None or not grid.on_sphere or grid.lacks:
+        raise ValueError("The flow has no solar coordinates to crop by; give pixels, as np.s_[y0:y1, x0:x1].")
+    with quiet():
+        ends = [corner.spherical for corner in (first, second.transform_to(first.frame))]
+        longitudes = u.Quantity([ends[0].lon, ends[1].lon] * 2)
+        latitudes = u.Quantity([ends[0].lat, ends[0].lat, ends[1].lat, ends[1].lat])
+        corners = SkyCoord(
+            longitudes, latitudes, frame=first.frame.replicate_without_data(representation_type="spherical")
+        )
+        pixels = np.array(header_wcs(wcs_cards(grid)).world_to_pixel(corners))
+    if not np.isfinite(pixels).all():
+        raise ValueError("A corner of the crop has no place in the flow's projection, as off the limb; move it.")
+    low, high = np.floor(np.round([pixels.min(axis=1), pixels.max(axis=1)], 6) + 0.5).astype(int).tolist()
+    return low, high

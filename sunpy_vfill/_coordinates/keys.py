@@ -1,0 +1,81 @@
+"""A header as plain cards, and its keys that describe the values and not their place."""
+
+import math
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+Cards = dict[str, Any]
+
+STALE = re.compile(
+    r"BLANK|BSCALE|BZERO|CHECKSUM|DATASUM|MISSVALS"
+    r"|DATA(MIN|MAX|MEAN|MEDN|RMS|SKEW|KURT|VALS|SIG|AVG|CENT|(MIN|MAX|MEA|MED|RMS|SKE|KUR)2|P\d\d)"
+)
+# Keys that tell a place, a time or a size. A new container gets these from its grid, never from an old header.
+PLACE = re.compile(
+    r"(NAXIS|WCS|C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA|NAME|RDER|SYER)|(PC|CD|PV|PS)\d+_|[AB]P?_(\d|ORDER)|L(ON|AT)POLE"
+    r"|DATE|MJD|JDREF|TIME|T_OBS|T_REC|XPOSURE|EXPTIME|(HG|CR)L[NT]_OBS|[DR]SUN_|HAE[XYZ]_|OBSGEO|BITPIX"
+    r"|VF_(TURN|ASSUM|CHART|BEG|END|TIME|FRAMES)).*"
+)
+
+
+def read_cards(meta: Mapping[Any, Any] | None) -> Cards:
+    """Return the texts and finite numbers of any metadata, under keys in upper case. Blank texts are left out."""
+    cards: Cards = {}
+    for key, value in (meta or {}).items():
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, str) and value.strip():
+            cards[str(key).upper()] = value.strip()
+        elif isinstance(value, numbers.Integral) or (isinstance(value, float) and math.isfinite(value)):
+            cards[str(key).upper()] = value
+    return cards
+
+
+def number(cards: Cards, *keys: str) -> float | None:
+    """Return the first of these keys that holds a finite number, written as text or not."""
+    for key in keys:
+        try:
+            if math.isfinite(value := float(cards[key])):
+                return value
+        except (KeyError, ValueError):
+            continue
+    return None
+
+
+def unit_text(meta: Mapping[Any, Any] | None) -> str | None:
+    """Return the unit of the values, as the header spells it."""
+    text = read_cards(meta).get("BUNIT")
+    return None if text is None else str(text)
+
+
+def blank_value(meta: Mapping[Any, Any] | None) -> float | None:
+    """Return the value that FITS blanks have in the loaded data."""
+    cards = read_cards(meta)
+    blank = number(cards, "BLANK")
+    if blank is None:
+        return None
+    if (number(cards, "BITPIX") or 16) < 0 and abs(blank) < 32767:
+        return None  # left over from an integer file, and a value that real data could have
+    return blank * (number(cards, "BSCALE") or 1) + (number(cards, "BZERO") or 0)
+
+
+def own_card(meta: Mapping[Any, Any] | None, name: str) -> Any:
+    """Return one of this package's own keys, or None."""
+    return next((value for key, value in (meta or {}).items() if str(key).lower() == name), None)
+
+
+def own_cards(meta: Mapping[Any, Any] | None) -> Cards:
+    """Return all of this package's own keys, in lower case."""
+    return {str(key).lower(): value for key, value in (meta or {}).items() if str(key).lower().startswith("vf_")}
+
+
+def without_place(meta: Mapping[Any, Any] | None) -> Cards:
+    """Return the cards that still hold when the values get another grid or time, in lower case."""
+    return {
+        key.lower(): value
+        for key, value in read_cards(meta).items()
+        if not PLACE.fullmatch(key) and not STALE.fullmatch(key)
+    }

@@ -1,0 +1,92 @@
+"""Where and when a Map is. sunpy knows the habits of each instrument, but what it assumes in silence is left out."""
+
+import copy
+
+import astropy.units as u
+from astropy.coordinates import SkyCoord
+from sunpy.coordinates import HeliographicCarrington
+from sunpy.map import GenericMap
+
+from .._notices import quiet
+from .grid import Grid
+from .keys import STALE, Cards, read_cards
+from .projection import SIP, standard_form
+from .record import make_grid
+from .times import from_seconds, read_dates, to_seconds
+
+OWN_DATES = ("GONG", "ADAPT")  # sunpy's classes for these read dates in their own scales and keys
+
+
+def locate_map(image: GenericMap) -> tuple[Grid | None, float | None]:
+    """Return a Map's grid, or None if its header makes no valid WCS, and its time."""
+    cards = read_cards(image.meta) | {"NAXIS2": image.data.shape[0]}
+    with quiet():
+        dates = read_dates(cards, _instrument_date(image))
+        try:
+            cards |= _instrument_observer(image, cards, dates.epoch)
+            grid = make_grid(_projection(image, cards), image.data.shape, cards, dates, _lacks(image, cards))
+        except (ValueError, KeyError, AttributeError):
+            return None, dates.middle
+    return grid, grid.time
+
+
+def _projection(image: GenericMap, cards: Cards) -> Cards:
+    types, units = list(image.coordinate_system), list(image.spatial_units)
+    extra = {f"PV{axis}_{index}": value for axis, index, value in image._pv_values if axis < 3}
+    if types[0].endswith("-SIP"):
+        extra |= {key: value for key, value in cards.items() if SIP.fullmatch(key)}
+    crpix = [pixel.value + 1 for pixel in image.reference_pixel]
+    crval = [
+        angle.to_value(unit) for angle, unit in zip((image._reference_longitude, image._reference_latitude), units)
+    ]
+    cdelt = [scale.to_value(unit / u.pix) for scale, unit in zip(image.scale, units)]
+    return standard_form(types, units, crpix, crval, cdelt, image.rotation_matrix, extra, cards)
+
+
+def _lacks(image: GenericMap, cards: Cards) -> list[str]:
+    return [
+        f"CDELT{axis}"
+        for axis in (1, 2)
+        if not {f"CDELT{axis}", f"CD{axis}_1", f"CD{axis}_2"} & cards.keys() and image.scale[axis - 1].value == 1
+    ]
+
+
+def _instrument_date(image: GenericMap) -> float | None:
+    if not type(image).__name__.startswith(OWN_DATES):
+        return None
+    probe = copy.copy(image)
+    probe._default_time = None  # sunpy sets this to the present if it finds no date, and never clears it
+    try:
+        date = probe.date
+    except ValueError:
+        return None
+    return float(to_seconds(date)) if probe._default_time is None else None
+
+
+def _instrument_observer(image: GenericMap, cards: Cards, epoch: float | None) -> Cards:
+    """Return the standard cards for an observer and an angular radius that an instrument writes in its own keys."""
+    found: Cards = {}
+    if image._rsun_obs_no_default is not None:
+        found["RSUN_OBS"] = image.rsun_obs.to_value(u.arcsec)
+    for keys, arguments in image._supported_observer_coordinates:
+        if all(key.upper() in cards for key in keys):
+            if epoch is not None and not {"hgln_obs", "crln_obs"} & set(keys):
+                place = SkyCoord(obstime=from_seconds(epoch), **arguments)
+                if isinstance(place.frame, HeliographicCarrington):
+                    place.frame._observer = "self"
+                place = place.heliographic_stonyhurst
+                found |= {"HGLN_OBS": place.lon.deg, "HGLT_OBS": place.lat.deg, "DSUN_OBS": place.radius.to_value(u.m)}
+            break
+    return found
+
+
+def cropped_meta(image: GenericMap, rows: slice, columns: slice) -> Cards:
+    """Return the header of a part of a Map, given by slices with a start and a stop."""
+    meta = copy.deepcopy(image.meta)
+    for key in [
+        key for key in meta if STALE.fullmatch(key.upper()) and key.upper() not in ("BLANK", "BSCALE", "BZERO")
+    ]:
+        del meta[key]
+    for axis, (part, reference) in enumerate(zip((columns, rows), image.reference_pixel), 1):
+        meta[f"crpix{axis}"], meta[f"naxis{axis}"] = reference.value + 1 - part.start, part.stop - part.start
+    return meta

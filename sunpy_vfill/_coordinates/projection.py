@@ -1,0 +1,125 @@
+"""How a frame's pixels map to angles or lengths: the cards of a two-dimensional FITS WCS, in one standard form."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
+from astropy.wcs.wcs import WCSHDO_SIP
+
+from .._notices import quiet
+from .keys import Cards
+
+LONGITUDES = ("HPLN", "CRLN", "HGLN")
+OLD_TYPES = {"SOLAR-X": "HPLN-TAN", "SOLAR_X": "HPLN-TAN", "SOLAR-Y": "HPLT-TAN", "SOLAR_Y": "HPLT-TAN"}
+SIP = re.compile(r"[AB]P?_(\d+_\d+|ORDER)")
+BARE = {"CRPIX1": 1.0, "CRPIX2": 1.0}
+OBLONG = 8.0  # CDELT1 over CDELT2. That is 1 to 2 if both are in degrees, and 57 times more for sine latitude
+FIT = 0.1  # pixels; how closely a plain projection must follow a table of coordinates to stand in for it
+
+
+def wcs_header(wcs: WCS) -> Cards:
+    """Return a FITS WCS as cards, at full precision."""
+    with quiet():
+        return dict(wcs.to_header(relax=WCSHDO_safe | WCSHDO_SIP | WCSHDO_P17))
+
+
+def header_wcs(header: Cards) -> WCS:
+    """Undo `wcs_header`."""
+    with quiet():
+        return WCS(fits.Header(header), fix=False)
+
+
+def plane_cards(step: Sequence[float], unit: str) -> Cards:
+    """Return the cards of a Cartesian grid whose first pixel lies at zero."""
+    return standard_form(["X", "Y"], [unit, unit], [1, 1], [0, 0], step, np.eye(2), {}, {})
+
+
+def standard_form(
+    types: Sequence[str], units: Sequence[Any], crpix: Any, crval: Any, cdelt: Any, pc: Any, extra: Cards, hints: Cards
+) -> Cards:
+    """
+    Return cards with angles in degrees, the pixel size in CDELT, and the habits of synoptic charts mended.
+
+    ``extra`` holds PV, SIP and pole cards, and ``hints`` is the rest of the header.
+    """
+    types = [OLD_TYPES.get(name.upper(), name) if _is_angle(unit) else name for name, unit in zip(types, units)]
+    cdelt, pc = np.array(cdelt, float), np.array(pc, float)
+    norms = np.hypot(*pc.T)
+    if (cdelt == 1).all() and not np.allclose(norms, 1):  # a CD matrix
+        cdelt, pc = norms, pc / norms[:, None]
+    cards: Cards = {}
+    for row, axis in enumerate((1, 2)):
+        angle = _is_angle(units[row])
+        factor = u.Unit(units[row]).to(u.deg) if angle else 1.0
+        cards |= {f"CTYPE{axis}": types[row], f"CUNIT{axis}": "deg" if angle else str(units[row] or "")}
+        cards |= {f"CRPIX{axis}": float(crpix[row]), f"CRVAL{axis}": float(crval[row] * factor)}
+        cards |= {f"CDELT{axis}": float(cdelt[row] * factor)}
+    if (pc != np.eye(2)).any():
+        cards |= {f"PC{row + 1}_{column + 1}": float(value) for (row, column), value in np.ndenumerate(pc)}
+    cards = {key: value for key, value in cards.items() if value != ""}
+    cards |= {key: value for key, value in extra.items() if not key.endswith("POLE")}
+    if types[0].startswith(("CRLN", "HGLN")):
+        cards = _mend_synoptic(cards, hints)
+    return cards | _unusual_poles(cards, extra)
+
+
+def is_chart(cards: Cards, hints: Cards) -> bool:
+    """Tell whether the header marks a synoptic chart, whose columns were seen at different times."""
+    marked = "synop" in str(hints.get("CONTENT", "")).lower() or {"LON_FRST", "MAPEDGE"} & hints.keys()
+    counts_rotations = abs(float(hints.get("CRVAL1", 0))) > 720
+    return str(cards.get("CTYPE1")).startswith("CRLN") and bool(marked or counts_rotations)
+
+
+def fitted_cards(world: Callable[[np.ndarray, np.ndarray], np.ndarray], shape: tuple[int, int]) -> Cards | None:
+    """Return a helioprojective TAN projection that follows ``world(x, y)`` in degrees, or None if none does."""
+    ny, nx = shape
+    x, y = (part.ravel() for part in np.meshgrid(np.linspace(0, nx - 1, 9), np.linspace(0, ny - 1, 9)))
+    angles = (world(x, y) + 180) % 360 - 180
+    if not np.isfinite(angles).all() or min(shape) < 2:
+        return None
+    offsets = np.array([x - (nx - 1) / 2, y - (ny - 1) / 2, np.ones_like(x)]).T
+    fit = np.linalg.lstsq(offsets, angles.T)[0].T
+    centre = [(nx + 1) / 2, (ny + 1) / 2]
+    cards = standard_form(["HPLN-TAN", "HPLT-TAN"], ["deg"] * 2, centre, fit[:, 2], [1, 1], fit[:, :2], {}, {})
+    misses = np.array(header_wcs(cards).wcs_world2pix(*angles, 0)) - [x, y]
+    return cards if np.abs(misses).max() <= FIT else None
+
+
+def _is_angle(unit: Any) -> bool:
+    return u.Unit(unit or "", parse_strict="silent").is_equivalent(u.deg)
+
+
+def _mend_synoptic(cards: Cards, hints: Cards) -> Cards:
+    """
+    Turn Carrington time into longitude, and sine latitude into the degrees that FITS's CEA projection has.
+
+    JSOC's charts count 360 degrees for each rotation since 1853, which falls as longitude grows.
+    """
+    cards = dict(cards)
+    from_jsoc = any(name in str(hints.get("TELESCOP", "")) + str(hints.get("INSTRUME", "")) for name in ("HMI", "MDI"))
+    if cards["CRVAL1"] > 720:
+        cards["CRVAL1"], cards["CDELT1"] = -cards["CRVAL1"] % 360, abs(cards["CDELT1"])
+    elif from_jsoc and is_chart(cards, hints):
+        cards["CDELT1"] = abs(cards["CDELT1"])
+    if cards["CTYPE2"].endswith("-CEA") and abs(cards["CDELT1"]) > OBLONG * abs(cards["CDELT2"]) > 0:
+        ends = cards["CRVAL2"] + cards["CDELT2"] * (np.array([1, hints["NAXIS2"]]) - cards["CRPIX2"])
+        if np.abs(ends).max() <= 1.01:
+            cards["CRPIX2"] -= cards["CRVAL2"] / cards["CDELT2"]
+            cards["CRVAL2"], cards["CDELT2"] = 0.0, float(np.degrees(cards["CDELT2"]))
+    return cards
+
+
+def _unusual_poles(cards: Cards, extra: Cards) -> Cards:
+    """Return LONPOLE and LATPOLE unless they are the defaults. They are written as PV cards, which sunpy reads."""
+    axis = next((axis for axis in (1, 2) if str(cards.get(f"CTYPE{axis}"))[:4] in LONGITUDES), None)
+    if axis is None or not np.isfinite(extra.get("LONPOLE", np.nan)):
+        return {}
+    usual = header_wcs(cards).wcs
+    usual.set()
+    if np.allclose([usual.lonpole % 360, usual.latpole], [extra["LONPOLE"] % 360, extra["LATPOLE"]], atol=1e-9):
+        return {}
+    return {f"PV{axis}_3": float(extra["LONPOLE"]), f"PV{axis}_4": float(extra["LATPOLE"])}

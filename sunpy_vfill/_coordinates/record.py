@@ -1,0 +1,127 @@
+"""A grid from a header's cards, and the cards that record a grid in a new header."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .grid import Grid, Turning
+from .keys import Cards, number
+from .observer import Observer, read_observer
+from .projection import header_wcs, is_chart
+from .times import Dates, is_dated, parse_stamp, time_scale, time_text
+
+SAME_TIME = 0.01  # seconds
+OWN_GRIDS = (Turning.FOLLOWING, Turning.FIXED)
+
+
+def make_grid(projection: Cards, shape: tuple[int, ...], cards: Cards, dates: Dates, lacks: Sequence[str] = ()) -> Grid:
+    """Return the grid that has a projection, and what a header says of the rest."""
+    header_wcs(projection).wcs.set()  # a projection that is not valid is refused here, and not at its first use
+    start, time, epoch = dates
+    turning = None if time == epoch else Turning.REPROJECTED
+    if "VF_TURN" in cards:
+        time, turning = start, _turning(cards["VF_TURN"])
+    first, last = (parse_stamp(cards[key]) if key in cards else None for key in ("VF_BEG", "VF_END"))
+    interval = None if first is None or last is None else (first, last)
+    if time is None and "VF_TIME" in cards:
+        time = parse_stamp(cards["VF_TIME"])
+    assumed = str(cards["VF_ASSUM"]).split("; ") if "VF_ASSUM" in cards else []
+    if time_scale(cards) is None:
+        assumed.append("times in UTC")
+    header = {key: value for key, value in projection.items() if not (lacks and key.startswith("CDELT"))}
+    grid = Grid(header, shape, time, epoch, start, turning=turning, interval=interval, lacks=tuple(lacks))
+    if not grid.on_sphere:
+        return replace(grid, assumed=tuple(assumed))
+    observer, radius, note = read_observer(cards, epoch)
+    if note:
+        assumed.append(note)
+    chart = cards.get("VF_CHART") or (_chart(cards, observer, epoch) if is_chart(projection, cards) else None)
+    return replace(grid, observer=observer, radius=radius, chart=chart, assumed=tuple(dict.fromkeys(assumed)))
+
+
+def wcs_cards(grid: Grid) -> Cards:
+    """Return the standard cards of a grid: its projection, dates and observer."""
+    cards = {"WCSAXES": 2} | grid.header
+    shown = grid.start if grid.start and grid.turning is None else grid.time
+    if grid.epoch is not None:
+        cards["DATE-OBS"] = time_text(shown if shown and is_dated(shown) else grid.epoch, 6)
+        cards["DATE-AVG"] = time_text(grid.epoch, 6)
+    return cards | (grid.observer.cards() | {"RSUN_REF": grid.radius} if grid.on_sphere else {})
+
+
+def grid_cards(grid: Grid) -> Cards:
+    """Return this package's own cards for what the standard ones cannot say."""
+    turning = grid.turning
+    if turning is None and grid.span and grid.time and grid.epoch and grid.time != grid.epoch:
+        turning = Turning.DEROTATED  # a frame of a cube, whose coordinates hold at the date of that cube
+    cards: Cards = {"vf_turn": turning and turning.value, "vf_assum": "; ".join(grid.assumed), "vf_chart": grid.chart}
+    if grid.time is not None and not is_dated(grid.time):
+        cards["vf_time"] = time_text(grid.time, 6)
+    if grid.interval:
+        first, last = grid.interval
+        cards |= {"vf_beg": time_text(first, 6), "vf_end": time_text(last, 6), "vf_dt": round(last - first, 3)}
+    return {key: value for key, value in cards.items() if value}
+
+
+def series_cards(grids: Sequence[Grid]) -> Cards:
+    """
+    Return this package's own cards for a cube whose frames have these grids. Its WCS is that of the first.
+
+    What differs from frame to frame goes into the table ``vf_frames``. Its rows are found by time, so they stay right
+    however the cube is sliced.
+    """
+    first = grids[0]
+    rows: list[dict[str, Any]] = [{"time": grid.time} for grid in grids]
+    for row, grid in zip(rows, grids):
+        if grid.interval:
+            row["interval"] = [float(time) for time in grid.interval]
+        if first.turning in OWN_GRIDS and first.on_sphere and grid.epoch:
+            row |= {"epoch": grid.epoch, "observer": list(grid.observer), "crval": _pointing(grid, first)}
+    cards = grid_cards(replace(first, time=None, interval=None))
+    if steps := [grid.interval[1] - grid.interval[0] for grid in grids if grid.interval]:
+        cards["vf_dt"] = round(float(np.median(steps)), 3)
+    return cards | ({"vf_frames": rows} if first.time is not None and any(len(row) > 1 for row in rows) else {})
+
+
+def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Mapping[str, Any]] | None) -> list[Grid]:
+    """Undo `series_cards`: return the grid of each frame of a cube."""
+    times = np.array([row["time"] for row in rows or []] + [np.inf])
+    grids = []
+    for time in seconds.tolist():
+        nearest = int(np.abs(times - time).argmin())
+        row = rows[nearest] if rows and abs(times[nearest] - time) < SAME_TIME else {}
+        time, interval = row.get("time", time), row.get("interval")
+        frame = replace(grid, time=time, start=None, interval=interval and tuple(interval))
+        if "crval" in row:
+            header = grid.header | dict(zip(("CRVAL1", "CRVAL2"), row["crval"]))
+            frame = replace(frame, header=header, epoch=row["epoch"], observer=Observer(*row["observer"]))
+        elif grid.turning in OWN_GRIDS:
+            frame = frame.at(time)
+        grids.append(frame)
+    return grids
+
+
+def _pointing(grid: Grid, first: Grid) -> list[float]:
+    """Return the CRVAL that puts the centre of the first grid where that of another is."""
+    crval = np.array([grid.header["CRVAL1"], grid.header["CRVAL2"]])
+    if any(grid.header[key] != first.header[key] for key in ("CRPIX1", "CRPIX2")):
+        x, y = np.array(first.shape[::-1]) / 2
+        pointed = replace(first, header=first.header | {"CRVAL1": crval[0], "CRVAL2": crval[1]})
+        crval += (np.subtract(*(item.wcs.all_pix2world(x, y, 0) for item in (grid, pointed))) + 180) % 360 - 180
+    return crval.tolist()
+
+
+def _turning(text: Any) -> Turning:
+    try:
+        return Turning(str(text).lower())
+    except ValueError:
+        raise TypeError(f"The header has VF_TURN = {text!r}; give one of {', '.join(Turning)}, or none.") from None
+
+
+def _chart(cards: Cards, observer: Observer, epoch: float | None) -> str:
+    """A whole rotation's chart is dated at its middle, when longitude 180 faces us, and a daily one at its end."""
+    updated = any(word in str(cards.get("CONTENT", "")).lower() for word in ("update", "daily"))
+    facing = observer.longitudes(epoch)[1] % 360
+    return "daily" if updated or number(cards, "MAPEDGE") or abs(facing - 180) > 5 else "rotation"

@@ -1,0 +1,93 @@
+"""The size and direction of each pixel on the Sun's surface."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .grid import Grid
+from .observer import Observer
+
+STEP = 0.01  # pixels, for the tangents
+REMEMBERED = 2**22  # pixels; the steps of the last grid up to this size are kept, as a series asks again and again
+
+
+def check_scale(grid: Grid | None) -> Grid:
+    """Return the grid, or say what it lacks to give a pixel's size on the Sun."""
+    if grid is None or grid.kind == "unknown":
+        raise ValueError(
+            "The pixel size is unknown: the data needs a valid WCS whose CTYPE is helioprojective or heliographic, or "
+            "whose CUNIT is a length. For an array or a file without one, pass pixel= or a reference Map."
+        )
+    if grid.lacks:
+        raise ValueError(
+            f"The pixel size is unknown: the header lacks {' and '.join(grid.lacks)}; add it to the metadata."
+        )
+    distance = grid.observer.distance
+    if grid.kind == "HPLN" and distance is None:
+        raise ValueError("The pixel size is unknown: the header lacks DSUN_OBS and a date; add one to the metadata.")
+    if grid.kind == "HPLN" and distance and distance <= grid.radius:
+        raise ValueError(f"The pixel size is unknown: DSUN_OBS = {distance:g} lies inside the Sun; give it in metres.")
+    return grid
+
+
+def has_scale(grid: Grid | None) -> bool:
+    """Tell whether `pixel_steps` can be had."""
+    try:
+        return check_scale(grid) is grid
+    except ValueError:
+        return False
+
+
+def scale_key(grid: Grid | None) -> tuple[Any, ...]:
+    """Return all that `pixel_steps` depends on. A grid's longitude about the Sun's axis is not part of that."""
+    grid = check_scale(grid)
+    header, observer = dict(grid.header), Observer()
+    if grid.kind == "HPLN":
+        observer = Observer(0.0, None, grid.observer.latitude, grid.observer.distance)
+    elif grid.on_sphere:
+        header["CRVAL2" if grid.latitude_first else "CRVAL1"] = 0.0
+    return tuple(header.items()), tuple(grid.shape), observer, grid.radius
+
+
+def pixel_steps(grid: Grid | None) -> np.ndarray:
+    """
+    Return the metres that one pixel covers: (along x and along y, westward and northward, y, x). It is read-only.
+
+    On a plane the two directions are its X and Y, and the last two axes have length one.
+    """
+    key = scale_key(grid)
+    return _remembered_steps(*key) if np.prod(key[1]) <= REMEMBERED else _steps(*key)
+
+
+def pixel_sizes(steps: np.ndarray) -> np.ndarray:
+    """Return the length of a pixel along x and along y."""
+    return np.hypot(steps[:, 0], steps[:, 1])
+
+
+def signed_area(steps: np.ndarray) -> np.ndarray:
+    """Return the area of a pixel, which is negative if the image is mirrored."""
+    return steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0]
+
+
+def _steps(cards: tuple[Any, ...], shape: tuple[int, ...], observer: Observer, radius: float) -> np.ndarray:
+    grid = Grid(dict(cards), shape, observer=observer, radius=radius)
+    if not grid.on_sphere:
+        corners = grid.world(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))
+        order = -1 if str(grid.header.get("CTYPE1")).upper() == "Y" else 1
+        steps = (corners[::order, 1:] - corners[::order, :1]).T[:, :, None, None]
+    else:
+        steps = np.empty((2, 2, *grid.shape))
+        for rows, x, y in grid.blocks():
+            up = grid.surface(x, y)
+            with np.errstate(invalid="ignore"):  # a pole has no west
+                west = np.array([-up[1], up[0], 0 * up[2]]) / np.hypot(up[0], up[1])
+            north = np.cross(up, west, axis=0)
+            for axis, (dx, dy) in enumerate(((STEP, 0), (0, STEP))):
+                tangent = (grid.surface(x + dx, y + dy) - grid.surface(x - dx, y - dy)) * grid.radius / (2 * STEP)
+                steps[axis, :, rows] = (tangent * west).sum(axis=0), (tangent * north).sum(axis=0)
+    steps.flags.writeable = False
+    return steps
+
+
+_remembered_steps = lru_cache(maxsize=1)(_steps)

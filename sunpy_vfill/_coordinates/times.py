@@ -1,0 +1,179 @@
+"""
+When a frame is.
+
+Inside the package a time is a float: seconds of TAI since 1970, so that differences are right across leap seconds.
+Frames that have a cadence but no date count from `UNDATED`, which lies before any observation.
+"""
+
+import re
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.time import Time
+from sunpy.time import parse_time
+
+from .._notices import quiet
+from .keys import Cards, number
+
+UNDATED = -3506716800.0  # the zero of the Modified Julian Date, which is FITS's reference where a header has none
+YEAR_1900 = -2.2e9
+DAY = 86400.0
+LONGEST_EXPOSURE = 3600.0  # seconds; assumed where a header does not say when the exposure ended
+SLACK = 60.0  # seconds by which a middle may lie outside its exposure, as when the two are in different scales
+
+# The time scales of the FITS standard (Rots et al. 2015), as astropy's scale and the seconds to add in it
+SCALES = dict.fromkeys(("UTC", "UT", "UT1", "GMT", "Z"), ("utc", 0))  # UT1 is within a second of UTC
+SCALES |= dict.fromkeys(("TT", "TDT", "ET"), ("tt", 0))
+SCALES |= {"TAI": ("tai", 0), "IAT": ("tai", 0), "GPS": ("tai", 19)}
+SCALES |= {name: (name.lower(), 0) for name in ("TDB", "TCG", "TCB")}
+STAMP = re.compile(r"(\d{4})[-./](\d\d)[-./](\d\d)(?:[T_ ]+(\d\d?:\d\d(?::\d\d(?:\.\d*)?)?))?[_ ]*([A-Z]+1?)?")
+
+
+class Dates(NamedTuple):
+    """What a header says of when its image is."""
+
+    start: float | None  # of the exposure: the date that sunpy shows
+    middle: float | None  # of the exposure: the frame's one time
+    epoch: float | None  # at which the coordinates hold. It is the middle, unless the image was de-rotated
+
+
+def to_seconds(time: Time) -> Any:
+    """Return times as plain numbers."""
+    with quiet():
+        return time.unix_tai
+
+
+def from_seconds(seconds: Any) -> Time:
+    """Undo `to_seconds`, to the microsecond."""
+    with quiet():
+        whole = np.floor(seconds)
+        time = Time(whole, np.round(seconds - whole, 6), format="unix_tai").utc
+    time.format = "isot"
+    return time
+
+
+def is_dated(seconds: float | None) -> bool:
+    """Tell a real date from no time at all, and from a time that only counts from the first frame."""
+    return seconds is not None and seconds > YEAR_1900
+
+
+def time_text(seconds: float, precision: int = 3) -> str:
+    """Return a time for a message or a header."""
+    if not is_dated(seconds):
+        return f"{round(seconds - UNDATED, precision):.12g} s"
+    time = from_seconds(seconds)
+    time.precision = precision
+    with quiet():
+        return time.isot
+
+
+def parse_stamp(text: Any, scale: str = "UTC") -> float | None:
+    """Read a time in FITS's or JSOC's form, or from `time_text`. A scale at its end overrules the header's."""
+    text = str(text).strip().upper()
+    if elapsed := re.fullmatch(r"(-?[\d.]+(?:E[-+]\d+)?) S", text):
+        return UNDATED + float(elapsed[1])
+    try:
+        with quiet():
+            if found := STAMP.fullmatch(text):
+                name, offset = SCALES[found[5] or scale]
+                time = Time("{}-{}-{}T".format(*found.groups()) + (found[4] or "00:00"), format="isot", scale=name)
+            else:
+                name, offset = SCALES[scale]
+                time = parse_time(text, scale=name)
+    except (ValueError, KeyError, TypeError):
+        return None
+    seconds = float(to_seconds(time)) + offset
+    return seconds if is_dated(seconds) else None  # JSOC writes a missing time as the year -4712
+
+
+def time_scale(cards: Cards) -> str | None:
+    """Return the key of `SCALES` that TIMESYS names, or None if it names none."""
+    name = re.split(r"\W", str(cards.get("TIMESYS", "UTC")).upper())[0]
+    return name if name in SCALES else None
+
+
+def read_dates(cards: Cards, start: float | None = None) -> Dates:
+    """
+    Read an image's dates. ``start`` is for instruments that write it in their own way.
+
+    The middle is DATE-AVG (FITS, SOLARNET, DKIST) or T_OBS (JSOC). Without those it lies between the start and
+    DATE-END (Hinode's DATE_END), or half an exposure after the start. A stated middle that lies outside the exposure
+    is the date to which the image was de-rotated, as sunpy leaves it.
+    """
+    scale = time_scale(cards) or "UTC"
+
+    def date(*keys: str) -> float | None:
+        found = (
+            _from_mjd(number(cards, key), scale) if "MJD" in key else _from_text(cards, key, scale) for key in keys
+        )
+        return next((seconds for seconds in found if seconds is not None), None)
+
+    if start is None:
+        start = date("DATE-OBS", "DATE_OBS", "DATE__OBS", "DATE-BEG", "MJD-OBS", "MJD-BEG")
+    begin, end = date("DATE-BEG", "MJD-BEG"), date("DATE-END", "DATE_END", "MJD-END")
+    stated = date("T_OBS", "DATE-AVG", "MJD-AVG")
+    exposure = max(number(cards, "XPOSURE", "EXPTIME") or 0, 0) * seconds_in(cards.get("TIMEUNIT"))
+    if start is None:
+        middle = stated if end is None else stated or end - exposure / 2
+        return Dates(middle, middle, middle)
+    if begin is None or not begin - SLACK <= start <= (end or begin + exposure) + SLACK:
+        begin = start  # DATE-OBS may be any moment of the exposure; outside it, DATE-BEG is left from another image
+    if end is None or end < start:
+        middle, end = begin + exposure / 2, begin + max(exposure, LONGEST_EXPOSURE)
+    else:
+        middle = (begin + end) / 2
+    if stated is None:
+        return Dates(start, middle, middle)
+    if _is_day_alone(cards) and 0 <= stated - start < DAY:
+        return Dates(stated, stated, stated)
+    return Dates(start, stated if begin - SLACK <= stated <= end + SLACK else middle, stated)
+
+
+def axis_seconds(values: np.ndarray, unit: str, ctype: str, cards: Cards, start: float | None) -> np.ndarray:
+    """
+    Return the times along a FITS time axis.
+
+    They count from MJDREF or DATEREF. Without either they are Modified Julian Dates if they are large enough, and
+    otherwise count from ``start``, the header's own date.
+    """
+    named = re.split(r"\W", ctype.upper())[0]
+    scale = named if named in SCALES else time_scale(cards) or "UTC"
+    offset = (number(cards, "TIMEOFFS") or 0) * seconds_in(cards.get("TIMEUNIT"))
+    elapsed = values * seconds_in(unit or cards.get("TIMEUNIT")) + offset
+    day, fraction = number(cards, "MJDREFI", "MJDREF") or 0, number(cards, "MJDREFF") or 0
+    reference = _from_mjd(day, scale, fraction) or _from_text(cards, "DATEREF", scale)
+    if reference is not None:
+        return reference + elapsed
+    if is_dated(UNDATED + elapsed.min()):
+        return np.array([_from_mjd(seconds // DAY, scale, seconds % DAY / DAY) for seconds in elapsed])
+    return (UNDATED if start is None else start) + elapsed
+
+
+def seconds_in(unit: Any) -> float:
+    """Return the length of a FITS time unit, which is the second by default."""
+    name = str(unit or "s").strip().lower()
+    name = {"sec": "s", "secs": "s", "cy": "100 a"}.get(name, name.removesuffix("s") if len(name) > 3 else name)
+    try:
+        return float(u.Unit(name).to(u.s))
+    except ValueError:
+        raise ValueError(f"The header gives times in '{unit}'; mend it to s, min, h or d.") from None
+
+
+def _from_text(cards: Cards, key: str, scale: str) -> float | None:
+    if key not in cards:
+        return None
+    text, clock = str(cards[key]), cards.get(key.replace("DATE", "TIME")) or cards.get(f"TIME-{key[-3:]}")
+    return parse_stamp(f"{text}T{clock}" if clock and "DATE" in key and ":" not in text else text, scale)
+
+
+def _from_mjd(day: float | None, scale: str, fraction: float = 0.0) -> float | None:
+    if not day:
+        return None
+    name, offset = SCALES[scale]
+    with quiet():
+        return float(to_seconds(Time(day, fraction, format="mjd", scale=name))) + offset
+
+
+def _is_day_alone(cards: Cards) -> bool:
+    return ":" not in str(cards.get("DATE-OBS", ":")) and "TIME-OBS" not in cards

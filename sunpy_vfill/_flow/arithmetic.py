@@ -1,0 +1,144 @@
+"""A flow in another unit, and the sum or difference of two."""
+
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import StdDevUncertainty
+
+from .._containers import FrameStack, float_type, unwrap
+from .._containers.base import is_blank
+from .._containers.pairs import SAME_TIME
+from .._containers.remake import deviations, uncertainty_part, with_values
+from .._containers.storage import data_and_mask
+from .._coordinates import coincide, same_numbers, time_text
+from .._methods import Origin, is_filled
+from .._pipeline.plan import record_is_lost
+from .._pipeline.report import Report, merged_origin
+from .._pipeline.trust import skills
+from .._units import missing_unit, parse_unit
+
+Pair = tuple[Any, Any]
+
+
+def converted(pair: Pair, report: Report | None, unit: Any) -> tuple[Pair, Report | None]:
+    """Return a flow in another unit."""
+    target, stacks = parse_unit(unit) if isinstance(unit, str) else unit, unwrap(pair).parts[0]
+    factors = []
+    for stack in stacks:
+        if stack.unit is None:
+            raise missing_unit("The flow", "km/s")
+        if not isinstance(target, u.UnitBase) or not stack.unit.is_equivalent(target):
+            raise ValueError(f"Got unit={unit!r} for a flow in '{stack.unit}'; give a unit that it converts to.")
+        factors.append(float(stack.unit.to(target)))
+    vx, vy = (
+        with_values(item, values(item, stack) * factor, item.mask, uncertainty_part(item, ..., factor), target, {})
+        for item, stack, factor in zip(pair, stacks, factors)
+    )
+    if report is not None and report.error is not None:
+        report = replace(report, error=np.stack([report.error[index] * factors[index] for index in (0, 1)]))
+    return (vx, vy), report
+
+
+def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, Report | None]:
+    """Return the first flow plus or minus the second, in the first one's units. Errors add in quadrature."""
+    stacks = [unwrap(pair).parts[0] for pair, _ in flows]
+    _check_match(stacks[0][0], stacks[1][0])
+    reports = [report for _, report in flows if report is not None]
+    origins = [origins_of(pair, parts, report) for (pair, report), parts in zip(flows, stacks)]
+    origin = merged_origin(*origins)
+    exists = (origin == int(Origin.MEASURED)) | is_filled(origin)
+    main = int(stacks[1][0].data.ndim > stacks[0][0].data.ndim)  # of a series and a mean, the result is the series
+    cards: dict[str, Any] = {"vf_lost": True if any(map(record_is_lost, stacks)) else None}
+    if not all("vf_mean" in parts[0].cards for parts in stacks):
+        cards["vf_mean"] = None
+    components, errors = [], []
+    for index in (0, 1):
+        unit = stacks[0][index].unit
+        factors = [1.0, sign * _factor(stacks[1][index].unit, unit)]
+        items = [pair[index] for pair, _ in flows]
+        first, second = (values(item, parts[index]) * factor for item, parts, factor in zip(items, stacks, factors))
+        error = None
+        if any(item.uncertainty is not None for item in items):
+            error = np.hypot(*(stated_error(*side) * factor for *side, factor in zip(items, origins, factors)))
+            error = np.where(exists & ((error > 0) | is_filled(origin)), error, np.nan).astype(first.dtype)
+        uncertainty = None if error is None else StdDevUncertainty(error, copy=False)
+        data = np.where(exists, first + second, np.nan)
+        components.append(with_values(items[main], data, None, uncertainty, unit, cards))
+        errors.append(error)
+    pair = components[0], components[1]
+    if not reports:
+        return pair, None
+    rejected = np.broadcast_to(reports[0].rejected | reports[-1].rejected, origin.shape)
+    periodic = tuple(all(report.periodic[axis] for report in reports) for axis in (0, 1))
+    report = replace(reports[0], origin=origin, rejected=rejected, periodic=(periodic[0], periodic[1]))
+    return pair, with_errors(report, pair, errors if all(item.error is not None for item in reports) else None)
+
+
+def with_errors(report: Report, pair: Pair, errors: list[Any] | None) -> Report:
+    """Return a report whose error and skill follow from each component's standard deviations."""
+    if errors is None or errors[0] is None or errors[1] is None:
+        return replace(report, error=None, skill=None)
+    error = np.stack([np.where(is_filled(report.origin), part, np.nan) for part in errors])
+    return replace(report, error=error, skill=skills(unwrap(pair).parts[0], error, report.origin))
+
+
+def values(item: Any, stack: FrameStack) -> Any:
+    """Return a component's values as floats, with NaN wherever they are masked or blank."""
+    data, mask = data_and_mask(item)
+    data = data.astype(float_type(data.dtype), copy=False)
+    if stack.blank is not None:
+        data = np.where(is_blank(data, stack.blank), np.nan, data)
+    return data if mask is None else np.where(mask, np.nan, data)
+
+
+def origins_of(pair: Pair, stacks: tuple[FrameStack, ...], report: Report | None) -> Any:
+    """Return a flow's origin codes. Without a report, whatever has a value is measured."""
+    if report is not None:
+        return report.origin
+    known = np.isfinite(values(pair[0], stacks[0])) & np.isfinite(values(pair[1], stacks[1]))
+    return np.where(known, np.uint8(Origin.MEASURED), np.uint8(Origin.UNFILLED))
+
+
+def stated_error(item: Any, origin: Any) -> Any:
+    """Return a component's standard deviations. Unstated ones are 0 for a measurement and NaN for a fill."""
+    error = deviations(item)
+    unstated = np.where(origin == int(Origin.MEASURED), np.float32(0), np.float32(np.nan))
+    return unstated if error is None else np.where(np.isnan(error), unstated, error)
+
+
+def _factor(unit: u.UnitBase | None, target: u.UnitBase | None) -> float:
+    if unit is None and target is None:
+        return 1.0
+    if unit is None or target is None or not unit.is_equivalent(target):
+        raise ValueError(
+            f"The flows are in '{target or 'no unit'}' and '{unit or 'no unit'}'; give units that convert."
+        )
+    return float(unit.to(target))
+
+
+def _check_match(first: FrameStack, second: FrameStack) -> None:
+    steady = any("vf_mean" in stack.cards and stack.axes == (-2, -1) for stack in (first, second))
+    if first.frame_shape != second.frame_shape or first.axes != second.axes:
+        raise ValueError(
+            f"The flows have shapes {first.data.shape} and {second.data.shape}; give two on one grid, or crop them."
+        )
+    if first.lead_shape != second.lead_shape and not steady and not first.count == second.count == 1:
+        raise ValueError(
+            f"The flows have {first.count} and {second.count} frames; give two with the same times, or a series and a "
+            "mean."
+        )
+    if first.seconds is not None and second.seconds is not None and not steady:
+        frame = int(np.abs(first.seconds - second.seconds).argmax())
+        if abs(first.seconds[frame] - second.seconds[frame]) > SAME_TIME:
+            times = " and ".join(time_text(stack.seconds[frame]) for stack in (first, second))  # type: ignore[index]
+            raise ValueError(f"The flows have different times: frame {frame} is at {times}. Give the same times.")
+    if first.grids and second.grids:
+        middles = first.grids[(first.count - 1) // 2], second.grids[(second.count - 1) // 2]
+        if steady:
+            match = same_numbers(*middles) or any(same_numbers(a, b) for a in first.grids for b in second.grids)
+        else:
+            match = same_numbers(*middles) and coincide(first.grids[-1], second.grids[-1], 0.5)
+        if not match:
+            raise ValueError("The flows have different world coordinates; give two on one grid.")

@@ -1,0 +1,71 @@
+"""Error bars for what is derived from a flow."""
+
+from collections.abc import Callable
+from operator import methodcaller
+from typing import Any
+
+import numpy as np
+from astropy.nddata import NDData, StdDevUncertainty
+
+from .._containers.nddata import shallow_copy
+from .._methods import Kriging
+from .._pipeline.ensemble import ensemble
+from .._pipeline.plan import check_seed
+from .field import FlowField
+
+NAMED = ("divergence", "vorticity", "speed")
+
+
+def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, members: int = 32, **options: Any) -> Any:
+    """
+    Return a map that is derived from a flow, with the error that the gaps leave in it as its ``uncertainty``.
+
+    The error is the RMS difference between that map and the same map of each member of an `ensemble`.
+
+    Parameters
+    ----------
+    flow : FlowField
+        With gaps, or filled. A flow that kriging filled is the estimate itself; any other is filled by kriging first.
+    derive : "divergence", "vorticity", "speed" or function
+        A function takes a `FlowField`, and returns a Map or a cube.
+    members : int
+        The size of the ensemble, from 2. The error is itself uncertain by one over the root of twice this.
+    **options
+        As for `ensemble`. Give a ``guide`` again if the fill had one.
+
+    Returns
+    -------
+    `~sunpy.map.GenericMap` or `~ndcube.NDCube`
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> scene = vf.sample.scene((64, 64))
+    >>> flow = scene.flow.inpaint(method="kriging", magnetogram=scene.magnetogram)
+    >>> divergence = vf.error_bar(flow, "divergence", members=8, rng=1)
+    >>> significant = abs(divergence.data) > 2 * divergence.uncertainty.array
+    """
+    if not isinstance(flow, FlowField):
+        raise TypeError(f"Got flow of type {type(flow).__name__}; give a FlowField.")
+    if not callable(derive) and derive not in NAMED:
+        raise ValueError(f"Got derive={derive!r}; give one of {', '.join(NAMED)}, or a function of a FlowField.")
+    if isinstance(members, int) and members < 2:
+        raise ValueError(f"Got members={members}; give at least 2.")
+    function = methodcaller(derive) if isinstance(derive, str) else derive
+    report = flow.report
+    kriged = report is not None and isinstance(report.method, Kriging)
+    if report is not None and any(report.guides or ()) and options.get("guide") is None:
+        raise ValueError("The flow was filled with a guide; pass the same guide= here.")
+    same_gaps = kriged and options.keys() <= {"guide", "rng", "progress"}
+    usual = {
+        "method": report.method if report and kriged else "kriging",
+        "periodic": report.periodic if report else False,
+    }
+    options = usual | options | {"rng": check_seed(options.get("rng"))}
+    best = function(flow if same_gaps else flow.inpaint(**options))
+    if not isinstance(best, NDData):
+        raise TypeError(f"derive returned a {type(best).__name__}; give a function that returns a Map or a cube.")
+    squares = sum((function(member).data - best.data) ** 2 for member in ensemble(flow, members, **options))
+    return shallow_copy(
+        best, best.data, best.mask, StdDevUncertainty(np.sqrt(squares / members), copy=False), best.meta
+    )

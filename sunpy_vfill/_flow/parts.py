@@ -1,0 +1,172 @@
+"""Parts of a flow: some of its frames, or some of its pixels."""
+
+import numbers
+from dataclasses import replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from ndcube import NDCube
+
+from .._containers import FrameStack, unwrap
+from .._containers.base import is_blank
+from .._containers.remake import part_of, uncertainty_part
+from .._containers.storage import data_and_mask
+from .._coordinates import Grid, from_seconds, is_dated
+from .._coordinates.bare import supplied
+from .._coordinates.headers import corner_pixels
+from .._coordinates.keys import without_place
+from .._coordinates.times import UNDATED
+from .._methods import Periodic
+from .._pipeline.report import Report
+from .build import new_component
+
+Pair = tuple[Any, Any]
+
+
+def some_frames(
+    pair: Pair, stacks: tuple[FrameStack, ...], report: Report | None, which: int | slice
+) -> tuple[Pair, Report | None]:
+    """Return one frame, or a shorter series."""
+    stack = stacks[0]
+    chosen = _numbers(which, stack.count)
+    if not stack.lead_shape:
+        index: tuple[Any, ...] = (slice(None),) * 2
+    elif isinstance(which, slice):
+        check_one_series(stack, "sliced")
+        along = slice(chosen.start, chosen.stop if chosen.stop >= 0 else None, chosen.step)
+        index = tuple(along if isinstance(item, int) else item for item in stack.index(0))
+    else:
+        index = stack.index(chosen[0])
+    grids = stack.grids and [stack.grids[number] for number in chosen]
+    if report is not None:
+        threshold = report.threshold
+        if isinstance(threshold, u.Quantity) and not threshold.isscalar:
+            threshold = threshold[which]
+        report = replace(cut_report(report, index), threshold=threshold)
+    if not stack.lead_shape and not (isinstance(pair[0], NDCube) and grids and grids[0].fits_a_map):
+        return pair, report
+    if isinstance(which, slice) and stack.lead_shape:
+        rebuilt = len(chosen) == 1 or chosen.step != 1  # ndcube slices neither with a step, nor a table to one row
+    else:
+        rebuilt = bool(grids and grids[0].fits_a_map)
+    if not rebuilt or (not grids and chosen.step == 1):
+        index = tuple(slice(item.start, item.stop) if isinstance(item, slice) else item for item in index)
+        return (part_of(pair[0], index), part_of(pair[1], index)), report
+    if not grids:
+        raise ValueError("The flow has no plain projection, so its frames cannot be sliced with a step.")
+    axes = stack.axes if isinstance(which, slice) else (-2, -1)
+    vx, vy = (_rebuilt(item, own, index, axes, grids) for item, own in zip(pair, stacks))
+    return (vx, vy), report and _with_axes_last(report, axes)
+
+
+def cropped(pair: Pair, stack: FrameStack, report: Report | None, region: Any) -> tuple[Pair, Report | None]:
+    """Return a rectangle of every frame."""
+    parts = dict(zip(stack.axes, _rectangle(region, stack)))
+    index = tuple(parts.get(axis, slice(None)) for axis in range(-stack.data.ndim, 0))
+    vx, vy = (part_of(item, index) for item in pair)
+    if report is None:
+        return (vx, vy), None
+    whole = [part.stop - part.start == size for part, size in zip(parts.values(), stack.frame_shape)]
+    periodic: Periodic = (report.periodic[0] and whole[0], report.periodic[1] and whole[1])
+    if periodic != report.periodic:
+        for item in (vx, vy):
+            item.meta.pop("vf_wrap", None)
+            if any(periodic):
+                item.meta["vf_wrap"] = "yx"[periodic.index(True)]
+    return (vx, vy), replace(cut_report(report, index), periodic=periodic)
+
+
+def placed(pair: Pair, report: Report | None, pixel: Any, cadence: Any) -> tuple[Pair, Report | None]:
+    """Return a flow that had no coordinates or times with those that the user gave."""
+    stacks = unwrap(pair).parts[0]
+    stack = stacks[0]
+    check_one_series(stack, "placed")
+    frames = stack.frames()
+    shapes = [stack.frame_shape] * stack.count
+    grids = supplied([frame.grid for frame in frames], [frame.seconds for frame in frames], shapes, pixel, cadence)
+    vx, vy = (_rebuilt(item, own, (...,), stack.axes, grids) for item, own in zip(pair, stacks))
+    return (vx, vy), report and _with_axes_last(report, stack.axes)
+
+
+def cut_report(report: Report, index: tuple[Any, ...]) -> Report:
+    """Return the report of a slice."""
+    error = None if report.error is None else report.error[(slice(None), *index)]
+    skill = None if report.skill is None else report.skill[index]
+    return replace(report, origin=report.origin[index], rejected=report.rejected[index], error=error, skill=skill)
+
+
+def check_one_series(stack: FrameStack, verb: str) -> None:
+    """Refuse frames that lie along several axes."""
+    if len(stack.lead_shape) > 1:
+        raise ValueError(
+            f"The flow has shape {stack.data.shape}, and only one series can be {verb}; slice its cubes to three axes."
+        )
+
+
+def as_times(seconds: Any) -> Any:
+    """Return dates, or for a series that has none, the time since its first frame."""
+    seconds = np.array(seconds, float)
+    return from_seconds(seconds) if is_dated(seconds.flat[0]) else np.round(seconds - UNDATED, 6) * u.s
+
+
+def intervals(stack: FrameStack) -> np.ndarray | None:
+    """Return the times (frames, 2) of the images behind each frame, if they are known."""
+    if stack.grids and all(grid.interval for grid in stack.grids):
+        return np.array([grid.interval for grid in stack.grids])
+    step = stack.cards.get("vf_dt")  # all that format version 1 holds
+    if step is None or stack.seconds is None or not np.allclose(np.diff(stack.seconds), step, rtol=0.01):
+        return None
+    return stack.seconds[:, None] + [0, step]
+
+
+def _numbers(which: Any, count: int) -> range:
+    if isinstance(which, slice):
+        if not range(count)[which]:
+            raise ValueError(f"frames[{which.start}:{which.stop}] is empty, as the flow has {count} frames.")
+        return range(count)[which]
+    if not isinstance(which, numbers.Integral):
+        raise TypeError(f"Got frames[{which!r}]; give a whole number or a slice.")
+    if not -count <= int(which) < count:
+        raise IndexError(f"Got frame {which} of a flow with {count} frames; give a number from 0 to {count - 1}.")
+    return range(int(which) % count, int(which) % count + 1)
+
+
+def _rebuilt(item: Any, stack: FrameStack, index: tuple[Any, ...], axes: tuple[int, int], grids: list[Grid]) -> Any:
+    def last(array: Any) -> Any:
+        return np.moveaxis(array, axes, (-2, -1))
+
+    data, mask = data_and_mask(item)
+    if stack.blank is not None:
+        mask = is_blank(data, stack.blank) | (False if mask is None else mask)
+    new = new_component(last(data[index]), grids, stack.unit, without_place(item.meta))
+    new.mask = None if mask is None else last(mask[index])
+    if (uncertainty := uncertainty_part(item, index)) is not None:
+        new.uncertainty = type(uncertainty)(last(uncertainty.array), unit=uncertainty._unit, copy=False)
+    return new
+
+
+def _with_axes_last(report: Report, axes: tuple[int, int]) -> Report:
+    arrays = {name: getattr(report, name) for name in ("origin", "rejected", "error", "skill")}
+    moved = {name: np.moveaxis(array, axes, (-2, -1)) for name, array in arrays.items() if array is not None}
+    return replace(report, **moved)
+
+
+def _rectangle(region: Any, stack: FrameStack) -> tuple[slice, slice]:
+    """Return the rows and the columns of a region, each with a start and a stop."""
+    if isinstance(region, SkyCoord) and region.shape == (2,):
+        region = region[0], region[1]
+    given: Any = region if isinstance(region, tuple | list) and len(region) == 2 else [None]
+    if all(isinstance(corner, SkyCoord) and corner.isscalar for corner in given):
+        low, high = corner_pixels(stack.grid, *given)
+        given = [slice(max(low[axis], 0), max(high[axis] + 1, 0)) for axis in (1, 0)]
+    elif not all(isinstance(part, slice) and part.step in (None, 1) for part in given):
+        raise TypeError(f"Got region={region!r}; give np.s_[y0:y1, x0:x1] without steps, or two corners as SkyCoords.")
+    rows, columns = (range(*part.indices(size)) for size, part in zip(stack.frame_shape, given))
+    if not rows or not columns:
+        raise ValueError(
+            f"The crop is empty: it has {len(rows)} of the flow's {stack.frame_shape[0]} rows, and {len(columns)} of "
+            f"its {stack.frame_shape[1]} columns. Give a region that overlaps the flow."
+        )
+    return slice(rows.start, rows.stop), slice(columns.start, columns.stop)

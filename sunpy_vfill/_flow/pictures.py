@@ -1,0 +1,138 @@
+"""From a flow to the plain frames that `_plots` draws."""
+
+import numbers
+import os
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+
+from .._containers import FrameStack, is_lazy, plane, unwrap
+from .._containers.pairs import read_pair
+from .._containers.remake import deviations
+from .._coordinates.scale import pixel_steps
+from .._gaps.companions import companion_frames, match, on_grid
+from .._io.base import atomically
+from .._io.images import opened
+from .._methods import Origin, is_filled
+from .._notices import progress_bar
+from .._pipeline.plan import record_is_lost
+from .._pipeline.report import Report
+from .._pipeline.trust import depth_of
+from .._plots.axes import Still, check_frame, date_text, frame_title
+from .._plots.movie import KINDS, draw_movie
+from . import geometry
+from .derived import metres_per_second, steps_if_known
+
+HALF_TRUSTED = 4.0  # pixels into a gap, for a fill that has no skill to go by
+
+Stills = Callable[[int | None, str | None], Still]
+
+
+def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: bool | str) -> Stills:
+    """Return a function from a frame's number, and perhaps a title, to what is drawn of it."""
+    if fade not in (True, False, "skill", "depth"):
+        raise ValueError(f"Got fade={fade!r}; give True, False, 'skill' or 'depth'.")
+    if fade == "skill" and (report is None or report.skill is None):
+        raise ValueError(
+            "Got fade='skill' for a flow without errors; fill it with method='kriging', or fade by 'depth'."
+        )
+    contents = unwrap(pair)
+    stacks, frames = contents.parts[0], contents.frames(lazy=True)
+    stack, periodic = stacks[0], report.periodic if report else (False, False)
+    arrays = [report and report.origin, report and report.skill, *map(deviations, pair)]
+    layers = [[None] * stack.count if array is None else stack.split(array, lazy=True) for array in arrays]
+    images = None if background is None else companion_frames("magnetogram", opened(background))
+
+    def still(frame: int | None, title: str | None = None) -> Still:
+        index = check_frame(frame, stack.count)
+        parts = frames[index], [layer[index] for layer in layers]
+        if contents.lazy or any(map(is_lazy, arrays)):
+            parts = dask.delayed(parts).compute()  # at once, so that a lazy frame is filled only once
+        origin, skill, *errors = (None if array is None else plane(array) for array in parts[1])
+        flow = read_pair(parts[0], None if origin is None else origin == Origin.OUTSIDE)
+        grid, shape = frames[index][0].grid, stack.frame_shape
+        filled, trust = np.zeros(shape, bool) if origin is None else is_filled(origin), np.ones(shape)
+        if fade and skill is not None and fade != "depth":
+            trust = np.nan_to_num(skill)
+        elif fade and filled.any():
+            trust = 1 / (1 + (depth_of(np.asarray(origin == Origin.MEASURED), periodic) / HALF_TRUSTED) ** 2)
+        error, picture, picture_unit = None, None, None
+        if errors[0] is not None and errors[1] is not None:
+            factor = stacks[1].unit.to(stack.unit) if stack.unit and stacks[1].unit else 1.0
+            error = np.hypot(errors[0], factor * errors[1]) / np.sqrt(2)
+        if images is not None:
+            image = images[_background(images, stack, index)]
+            picture, picture_unit = (
+                on_grid("magnetogram", image.image(), image.grid, grid, shape, order=1)[0],
+                image.unit,
+            )
+        return Still(
+            arrows=geometry.arrows(flow, steps_if_known(grid)),
+            unit=stack.unit,
+            filled=None if record_is_lost(stacks) else filled,
+            trust=trust,
+            error=error,
+            divergence=cache(
+                lambda: geometry.divergence(flow * metres_per_second(stack.unit), pixel_steps(grid), periodic)
+            ),
+            background=picture,
+            background_unit=picture_unit,
+            periodic=periodic,
+            grid=grid,
+            title=_title(stack, index) if title is None else title,
+        )
+
+    return still
+
+
+def write_movie(
+    path: str | os.PathLike[str],
+    still: Stills,
+    count: int,
+    kind: str,
+    fps: float,
+    dpi: float,
+    overwrite: bool,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> None:
+    """Check the arguments of `FlowField.animate`, and write its file."""
+    file, title = Path(path).expanduser(), options.pop("title", None)
+    if file.suffix.lower() not in (".gif", ".mp4"):
+        raise ValueError(f"Cannot tell the format of {path}; end its name in .gif or .mp4.")
+    if kind not in KINDS:
+        raise ValueError(f"Got kind={kind!r}; give one of {', '.join(map(repr, KINDS))}.")
+    for name, value, most in (("fps", fps, 100), ("dpi", dpi, 1000)):
+        if not isinstance(value, numbers.Real) or not 0 < float(value) <= most:
+            raise ValueError(f"Got {name}={value!r}; give a number above 0, up to {most}.")
+    with (
+        atomically(file, overwrite, f".part{file.suffix}") as draft,
+        progress_bar(count, progress, "Drawing") as advance,
+    ):
+        draw_movie(draft, lambda index: still(index, title), count, kind, fps, dpi, advance, options)
+
+
+def _background(images: list[Any], stack: FrameStack, index: int) -> int:
+    """Return the number of the image to draw behind a frame."""
+    offered = [image.seconds for image in images]
+    wanted = [None] * stack.count if stack.seconds is None else stack.seconds.tolist()
+    if "vf_mean" in stack.cards and None in offered + wanted:
+        return len(images) // 2
+    return match("magnetogram", offered, wanted, only=index)[0]
+
+
+def _title(stack: FrameStack, index: int) -> str:
+    grid = stack.grid
+    if "vf_mean" not in stack.cards:
+        return frame_title(None if stack.seconds is None else stack.seconds[index], index, stack.count)
+    title = f"Mean of {stack.cards['vf_mean']} frames"
+    if grid is None or grid.interval is None:
+        return title
+    start, end = (date_text(time) for time in grid.interval)
+    if "UTC" in start:  # minutes are enough, and the day is said once if it is the same
+        start, end = start[:16], end[11 if start[:10] == end[:10] else 0 : 16] + " UTC"
+    return f"{title}, {start} to {end.removeprefix('t = ')}"

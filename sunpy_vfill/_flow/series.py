@@ -1,0 +1,166 @@
+"""One series from the flows of many files."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import dask
+import dask.array as da
+import numpy as np
+from astropy.nddata import StdDevUncertainty
+
+from .._containers import FrameStack, is_lazy, unwrap
+from .._containers.remake import deviations
+from .._coordinates import Grid, is_dated, time_text
+from .._coordinates.bare import supplied
+from .._coordinates.keys import without_place
+from .._coordinates.record import SAME_TIME
+from .._coordinates.rotation import as_one_series
+from .._io.base import check_unchanged, stamp
+from .._notices import muted
+from .._pipeline.report import Report
+from .arithmetic import Pair, origins_of, values
+from .build import new_component
+from .parts import check_one_series, intervals
+
+Reader = Callable[[Path], tuple[Pair, Report | None]]
+SETTINGS = ("vf_sigma", "vf_avg", "vf_step", "vf_tthr", "vf_kr", "vf_meth", "vf_set", "vf_outl", "vf_wrap")
+
+
+def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Report | None]:
+    """Return the flows of these files as one lazy series, in order of time. No file's pixels stay in memory."""
+    arrays: list[dict[str, Any]] = []
+    grids: list[Grid] = []
+    names: list[Path] = []
+    metas: list[list[dict[str, Any]]] = []
+    reports: list[Report] = []
+    first: dict[str, Any] = {}
+    units: list[Any] = []
+    for path in paths:
+        pair, report = read(path)
+        stacks = unwrap(pair).parts[0]
+        check_one_series(stacks[0], "joined")
+        traits = _traits(stacks, report)
+        first = first or traits
+        if name := next((name for name in first if first[name] != traits[name]), None):
+            raise ValueError(
+                f"{paths[0]} and {path} are not one series: they differ in {name}, {first[name]} against "
+                f"{traits[name]}. Give the files of one run."
+            )
+        units = units or [stack.unit for stack in stacks]
+        arrays.append(_lazy_arrays(path, read, pair, report, units))
+        grids += _grids(stacks[0])
+        names += [path] * stacks[0].count
+        metas.append([without_place(item.meta) for item in pair])
+        reports += [] if report is None else [replace(report, origin=None, rejected=None, error=None, skill=None)]
+    if cadence is not None:
+        grids = supplied(grids, [grid.time for grid in grids], [grid.shape for grid in grids], None, cadence)
+    order = _order(grids, names)
+    grids, apart = as_one_series([grids[index] for index in order])
+    if apart is not None:
+        raise ValueError(
+            f"{names[order[0]]} and {names[order[apart]]} are not one series: they lie on different grids. Track all "
+            "images in one run, which puts the flows on one grid."
+        )
+    whole = {name: _concatenated(arrays, name)[order] for name in set().union(*arrays)}
+    components = []
+    for index, name in enumerate(("vx", "vy")):
+        cards = {
+            key: value for key, value in metas[0][index].items() if all(meta[index].get(key) == value for meta in metas)
+        }
+        if any(meta[index].get("vf_lost") for meta in metas):
+            cards["vf_lost"] = True
+        components.append(new_component(whole[name], grids, units[index], cards))
+        if f"{name}_uncertainty" in whole:
+            components[-1].uncertainty = StdDevUncertainty(whole[f"{name}_uncertainty"], copy=False)
+    if not reports:
+        return (components[0], components[1]), None
+    error = np.stack([whole["vx_error"], whole["vy_error"]]) if "vx_error" in whole else None
+    report = replace(_shared(reports, len(grids), order), origin=whole["origin"], rejected=whole["rejected"])
+    return (components[0], components[1]), replace(report, error=error, skill=whole.get("skill"))
+
+
+def _traits(stacks: tuple[FrameStack, ...], report: Report | None) -> dict[str, Any]:
+    """Return what all files of a series have in common."""
+    stack, unit = stacks[0], stacks[0].unit
+    traits = {"shape": stack.frame_shape, "kind of unit": unit and str(unit.physical_type)}
+    traits["state"] = "filled" if report is not None and report.method is not None else "not filled"
+    traits["being a mean"] = "vf_mean" in stack.cards
+    traits["time"] = "none" if stack.seconds is None else "a date" if is_dated(stack.seconds[0]) else "no date"
+    traits["VF_TURN"] = stack.cards.get("vf_turn")
+    return traits | {key.upper(): stack.cards.get(key) for key in SETTINGS}
+
+
+def _arrays(pair: Pair, report: Report | None, units: list[Any]) -> dict[str, Any]:
+    """Return every array of a flow as (frames, y, x), in the given units."""
+    stacks = unwrap(pair).parts[0]
+    arrays = {"origin": origins_of(pair, stacks, report)}
+    arrays["rejected"] = np.zeros_like(arrays["origin"], bool) if report is None else report.rejected
+    arrays["skill"] = None if report is None else report.skill
+    for index, (name, item, stack) in enumerate(zip(("vx", "vy"), pair, stacks)):
+        factor = 1.0 if stack.unit is None else float(stack.unit.to(units[index]))
+        error = None if report is None or report.error is None else report.error[index]
+        parts = {name: values(item, stack), f"{name}_uncertainty": deviations(item), f"{name}_error": error}
+        arrays |= {key: array * factor for key, array in parts.items() if array is not None}
+    moved = {name: np.moveaxis(array, stacks[0].axes, (-2, -1)) for name, array in arrays.items() if array is not None}
+    return {name: array if array.ndim == 3 else array[None] for name, array in moved.items()}
+
+
+def _lazy_arrays(path: Path, read: Reader, pair: Pair, report: Report | None, units: list[Any]) -> dict[str, Any]:
+    """Return `_arrays`. A file that could only be read whole is forgotten, and read again when it is needed."""
+    arrays = _arrays(pair, report, units)
+    if is_lazy(pair[0].data):
+        return arrays
+    again = dask.delayed(_read_again)(path, stamp(path), read, units)
+    return {
+        name: da.from_delayed(again[name], array.shape, meta=array[:0, :0, :0].copy()) for name, array in arrays.items()
+    }
+
+
+def _read_again(path: Path, expected: tuple[int, ...], read: Reader, units: list[Any]) -> dict[str, Any]:
+    check_unchanged(path, expected)
+    with muted():
+        return _arrays(*read(path), units)
+
+
+def _concatenated(arrays: list[dict[str, Any]], name: str) -> Any:
+    parts = [item[name] if name in item else da.full_like(item["vx"], np.nan) for item in arrays]
+    return da.concatenate(parts).rechunk((1, -1, -1))
+
+
+def _grids(stack: FrameStack) -> list[Grid]:
+    if stack.grids is None:
+        raise ValueError("A flow whose WCS is not valid cannot be joined with others.")
+    pairs = intervals(stack)
+    return [replace(grid, interval=None if pairs is None else tuple(pairs[n])) for n, grid in enumerate(stack.grids)]
+
+
+def _order(grids: list[Grid], names: list[Path]) -> list[int]:
+    """Return the frames in order of time. Without times they keep the order of their files."""
+    order = sorted(range(len(grids)), key=lambda index: grids[index].time or 0)
+    for early, late in pairwise(order):
+        time = grids[early].time
+        if time is not None and (grids[late].time or 0) - time < SAME_TIME:
+            raise ValueError(
+                f"{names[early]} and {names[late]} are not one series: both have a frame at {time_text(time)}. "
+                "Give the files of one run; or pass cadence= if they share one reference image."
+            )
+    return order
+
+
+def _shared(reports: list[Report], frames: int, order: list[int]) -> Report:
+    """Return the settings that the fills of all files have in common, and each frame's threshold."""
+    first, thresholds = reports[0], [report.threshold for report in reports]
+    threshold = None
+    if all(value is not None for value in thresholds):
+        gauss = np.concatenate([np.ravel(value.to_value(u.G)) for value in thresholds])
+        if len(set(gauss)) == 1:
+            threshold = gauss[0] * u.G
+        elif len(gauss) == frames:
+            threshold = gauss[order] * u.G
+    seed = first.seed if all(report.seed == first.seed for report in reports) else None
+    guides = tuple(map(any, zip(*(report.guides or () for report in reports)))) or None
+    return replace(first, seed=seed, threshold=threshold, guides=guides)

@@ -1,0 +1,69 @@
+"""How far to trust each pixel: its depth in a gap, and the skill of its estimate."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from scipy import ndimage
+
+from .._containers import FrameStack, is_lazy, plane
+from .._methods import Origin, Periodic, is_filled
+
+
+def depth_of(measured: np.ndarray, periodic: Periodic) -> np.ndarray:
+    """Return the distance to the nearest measured pixel of one frame."""
+    if not measured.any():
+        return np.full(measured.shape, np.inf)
+    margins = [size // 2 * wrap for size, wrap in zip(measured.shape, periodic)]
+    depth = ndimage.distance_transform_edt(np.pad(~measured, [(margin, margin) for margin in margins], mode="wrap"))
+    return depth[margins[0] : margins[0] + measured.shape[0], margins[1] : margins[1] + measured.shape[1]]
+
+
+def depths(origin: Any, axes: tuple[int, int], periodic: Periodic) -> Any:
+    """Return `Report.depth` for an array of origin codes whose y and x are these axes."""
+    frames = np.moveaxis(origin, axes, (-2, -1))
+    work = partial(_depths, periodic=periodic)
+    if is_lazy(frames):
+        frames = frames.rechunk((1,) * (frames.ndim - 2) + (-1, -1))
+        return np.moveaxis(frames.map_blocks(work, meta=np.empty((0,) * frames.ndim, np.float32)), (-2, -1), axes)
+    return np.moveaxis(work(frames), (-2, -1), axes)
+
+
+def skill_of(images: Sequence[Any], errors: Sequence[Any], origin: Any, factors: Any) -> np.ndarray:
+    """
+    Return `Report.skill` for one frame. ``factors`` bring the components to one unit.
+
+    The flow's variance is that of the estimate, plus the mean squared error, which is the part that it leaves out.
+    """
+    origin = plane(origin)
+    filled = is_filled(origin)
+    skill = np.where(origin == Origin.MEASURED, np.float32(1), np.float32(np.nan))
+    known = filled | (origin == Origin.MEASURED)
+    if filled.any():
+        squared = sum((factor * plane(error)[filled].astype(float)) ** 2 for error, factor in zip(errors, factors))
+        variance = sum(factor**2 * np.var(plane(image)[known], dtype=float) for image, factor in zip(images, factors))
+        variance += np.nansum(squared) / np.count_nonzero(known)
+        skill[filled] = np.clip(1 - squared / (variance or 1), 0, 1)
+    return skill
+
+
+def skills(stacks: Sequence[FrameStack], error: Any, origin: Any) -> Any:
+    """Return `Report.skill` for all frames of a flow."""
+    first = stacks[0]
+    lazy = any(map(is_lazy, (error, origin, *(stack.data for stack in stacks))))
+    factors = [1.0 if stack.unit is None or first.unit is None else stack.unit.to(first.unit) for stack in stacks]
+    images = zip(*(first.split(stack.data, lazy) for stack in stacks))
+    errors = zip(*(first.split(error[index], lazy) for index in range(len(stacks))))
+    work = dask.delayed(skill_of) if lazy else skill_of
+    frames = [work(*frame, factors) for frame in zip(images, errors, first.split(origin, lazy))]
+    return first.join_promises(frames, np.float32) if lazy else first.join(frames)
+
+
+def _depths(origins: np.ndarray, periodic: Periodic) -> np.ndarray:
+    result = np.empty(origins.shape, np.float32)
+    for index in np.ndindex(origins.shape[:-2]):
+        result[index] = depth_of(origins[index] == Origin.MEASURED, periodic)
+    result[origins == Origin.OUTSIDE] = np.nan
+    return result

@@ -1,0 +1,75 @@
+"""Frames of a flow as a movie."""
+
+import importlib.util
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.animation import FFMpegWriter, PillowWriter
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from .._notices import require
+from . import arrows, errors, streamlines
+from .axes import Still, add_axes, figure_size
+
+KINDS: dict[str, tuple[Any, Any]] = {
+    "arrows": (arrows.draw_arrows, arrows.scales),
+    "lic": (streamlines.draw_streamlines, streamlines.scales),
+    "error": (errors.draw_error, errors.scales),
+}
+SAMPLED = 5  # frames that set the scales
+MARGINS = (0.85, 0.65, 0.75, 0.65)  # inches at the left, bottom, right and top
+
+
+def find_ffmpeg() -> str:
+    """Return the path of ffmpeg: the one that matplotlib knows, or else that of the extra ``movie``."""
+    if FFMpegWriter.isAvailable():
+        return FFMpegWriter.bin_path()
+    if importlib.util.find_spec("imageio_ffmpeg") is None:
+        raise ImportError("An MP4 needs ffmpeg. Install it, or pip install imageio-ffmpeg, or write a .gif instead.")
+    return require("imageio_ffmpeg", "movie").get_ffmpeg_exe()
+
+
+def draw_movie(
+    path: Path,
+    still: Callable[[int], Still],
+    count: int,
+    kind: str,
+    fps: float,
+    dpi: float,
+    advance: Callable[[float], None],
+    options: dict[str, Any],
+) -> None:
+    """Write a GIF or an MP4."""
+    draw, scales = KINDS[kind]
+    sampled = {int(index): still(int(index)) for index in np.unique(np.linspace(0, count - 1, SAMPLED).round())}
+    given = {name: options[name] for name in ("scale", "vmin", "vmax") if name in options}
+    options = options | scales(list(sampled.values()), **given)
+    width, height = figure_size(sampled[0].trust.shape)
+    # Fixed margins, or the picture would jump as the labels change.
+    figure = Figure((width, height))
+    FigureCanvasAgg(figure)
+    left, bottom, right, top = MARGINS
+    margins = {"left": left / width, "bottom": bottom / height, "right": 1 - right / width, "top": 1 - top / height}
+    gif = path.suffix.lower() == ".gif"
+    make: Any = PillowWriter if gif else FFMpegWriter
+    writer = make(fps)
+    with matplotlib.rc_context({} if gif else {"animation.ffmpeg_path": find_ffmpeg()}):
+        writer.setup(figure, path, dpi)
+        try:
+            for index in range(count):
+                frame = sampled.pop(index, None) or still(index)
+                figure.clear()
+                figure.subplots_adjust(**margins)
+                draw(frame, add_axes(figure, frame.grid), **options)
+                writer.grab_frame()
+                advance(index + 1)
+        except BaseException:
+            if not gif:
+                writer._proc.kill()
+                writer._proc.communicate()
+            raise
+        writer.finish()

@@ -1,0 +1,131 @@
+"""From what a user gives as images, to the pairs between which a flow is measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+
+from .._containers import Frame
+from .._coordinates import Grid, Turning, coincide, resample, time_text
+from .._coordinates.align import source_pixels
+from .._coordinates.bare import supplied
+from .._coordinates.record import OWN_GRIDS
+from .._coordinates.rotation import decide
+from .._coordinates.scale import check_scale, has_scale
+from .._gaps.companions import frame_label, frames_of
+from .._io.images import opened
+from .._notices import warn
+
+HOLE = 3.0  # usual time steps
+COVERED = 0.5  # the share of the common grid that the last image should still show
+
+
+@dataclass(frozen=True)
+class ImagePair:
+    """Two runs of images, whose means are compared. It holds no container, so it can be sent to another process."""
+
+    number: int
+    early: Sequence[Frame]
+    late: Sequence[Frame]
+    unit: u.UnitBase | None  # to which all are converted
+    grid: Grid  # of the flow, with its time, interval and turning
+    reproject: bool  # whether the images are carried on to that grid
+
+    def image(self, frame: Frame) -> np.ndarray:
+        """Return one of the images on the flow's grid."""
+        values = frame.image(self.unit)
+        if self.reproject and frame.grid and not coincide(frame.grid, self.grid, 1e-3):
+            values, covered = resample(values, frame.grid, self.grid, order=3)
+            if not covered.any():
+                raise ValueError(f"images: the one at {time_text(frame.seconds or 0)} does not overlap the first.")
+        return values
+
+
+def ordered_images(images: Any, pixel: Any, cadence: Any) -> list[Frame]:
+    """Return the frames in order of time, each with a grid that has a scale."""
+    frames = frames_of("images", opened(images))
+    if pixel is not None or cadence is not None:
+        places = [frame.grid for frame in frames], [frame.seconds for frame in frames]
+        grids = supplied(*places, [frame.shape for frame in frames], pixel, cadence)
+        frames = [replace(frame, grid=grid, seconds=grid.time) for frame, grid in zip(frames, grids)]
+    first = frames[0].unit
+    for index, frame in enumerate(frames):
+        if frame.seconds is None:
+            needed = "cadence=" if has_scale(frame.grid) else "pixel= and cadence="
+            raise ValueError(
+                f"images: number {index} has no time; pass {needed}, or give Maps with DATE-OBS or a cube with a time "
+                "axis."
+            )
+        if (frame.unit is None) != (first is None) or (frame.unit and not frame.unit.is_equivalent(first)):
+            raise ValueError(f"images: number {index} is in '{frame.unit}' and the first in '{first}'; give one kind.")
+    ordered = sorted(frames, key=lambda frame: frame.seconds or 0)
+    for index, (earlier, later) in enumerate(pairwise(ordered)):
+        if earlier.seconds == later.seconds:
+            raise ValueError(
+                f"images: {frame_label(index, later.seconds)} and the next have the same time; mend DATE-OBS, and "
+                "T_OBS or DATE-AVG."
+            )
+    return ordered
+
+
+def image_pairs(
+    frames: Sequence[Frame], average: int, step: int, align: bool | None, own_grids: bool = False
+) -> list[ImagePair]:
+    """
+    Return the pairs of a series. What is decided here holds for all of them, however they are run later.
+
+    Reprojected pairs all go on to the grid of the first, unless each is to keep its own.
+    """
+    if len(frames) < average + step:
+        raise ValueError(f"images: got {len(frames)}; with average={average} and step={step} give {average + step}.")
+    grids, reproject = decide([check_scale(frame.grid) for frame in frames], lambda index: frames[index].image(), align)
+    if not reproject and len({grid.shape for grid in grids}) > 1:
+        raise ValueError("Got align=False for images of different shapes; let them be aligned.")
+    frames = [replace(frame, grid=grid) for frame, grid in zip(frames, grids)]
+    seconds = np.array([frame.seconds for frame in frames], float)
+    _check_steps(seconds)
+    starts, middle = range(0, len(frames) - average + 1, step), (average - 1) // 2
+    if reproject and not own_grids:
+        _check_overlap(grids[middle], grids[-1])
+    pairs = []
+    for number, (early, late) in enumerate(pairwise(starts)):
+        times = float(seconds[early : early + average].mean()), float(seconds[late : late + average].mean())
+        grid = grids[middle if reproject and not own_grids else early + middle]
+        if reproject and grid.turning in OWN_GRIDS and grid.on_sphere:
+            grid = replace(grid, turning=Turning.REPROJECTED)
+        elif grid.turning is Turning.FIXED:
+            grid = grid.at(times[0])
+        grid = replace(grid, time=times[0], start=None, interval=times)
+        runs = frames[early : early + average], frames[late : late + average]
+        pairs.append(ImagePair(number, *runs, frames[0].unit, grid, reproject))
+    return pairs
+
+
+def _check_steps(seconds: np.ndarray) -> None:
+    steps = np.diff(seconds)
+    usual = np.quantile(steps, 0.5, method="lower")
+    holes = [
+        f"{frame_label(index, seconds[index])} and {frame_label(index + 1, seconds[index + 1])} are {step:.0f} s apart"
+        for index, step in enumerate(steps)
+        if step > HOLE * usual
+    ]
+    if holes:
+        warn(
+            f"Images {'; '.join(holes[:10])}, where most are {usual:.0f} s. A flow across such a hole may be only "
+            "noise; leave out that frame, or track each side on its own."
+        )
+
+
+def _check_overlap(common: Grid, last: Grid) -> None:
+    places = common.lattice()
+    wanted = np.isfinite(common.surface(*places)[0]) if common.on_sphere else np.ones(places.shape[1:], bool)
+    half = np.reshape(last.shape[::-1], (2, 1, 1)) / 2
+    shown = (np.abs(source_pixels(last, common, *places) + 0.5 - half) <= half).all(axis=0)
+    if wanted.any() and 0 < shown[wanted].mean() < COVERED:
+        warn(
+            f"The last image shows only {shown[wanted].mean():.0%} of the first one's grid, on which all flows lie; "
+            "the rest is gaps. Track shorter parts of the series."
+        )
