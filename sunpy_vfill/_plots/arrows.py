@@ -13,8 +13,8 @@ from .._containers.maps import colour_limits
 from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
 COLOURS = ("#ff4d00", "#0a55c8")  # measured, filled
-ACROSS = 40  # arrows along the longer side
-FAINTEST, BOLDEST = 0.14, 0.85  # the opacity of filled arrows with no trust, and with full trust
+PER_INCH = 6  # arrows
+FAINTEST, BOLDEST = 0.14, 0.8  # the opacity of filled arrows with no trust, and with full trust
 
 
 def draw_arrows(
@@ -38,10 +38,9 @@ def draw_arrows(
     if isinstance(colors, str) or len(colors or COLOURS) != 2:
         raise ValueError(f"Got colors={colors!r}; give two colours, for the measured and the filled arrows.")
     colours = [kwargs.pop("color")] * 2 if "color" in kwargs else colors or COLOURS
-    axes, step = (
-        axes_on(axes, still.grid, shape, still.title, legend_rows=1),
-        step or max(1, round(max(shape) / ACROSS)),
-    )
+    axes = axes_on(axes, still.grid, shape, still.title, legend_rows=1)
+    inches = axes.get_position(original=True).size * axes.figure.bbox.size / axes.figure.dpi
+    step = step or max(1, round(max(shape[::-1] / inches) / PER_INCH))
     if still.background is not None:
         shown = axes.imshow(still.background, cmap, origin="lower", vmin=chosen["vmin"], vmax=chosen["vmax"])
         if colorbar:
@@ -60,7 +59,7 @@ def draw_arrows(
         if len(x):
             paint = np.tile(to_rgba(colour), (len(x), 1))
             if label == "filled":
-                paint[:, 3] *= FAINTEST + (BOLDEST - FAINTEST) * still.trust[y, x]
+                paint[:, 3] *= FAINTEST + (BOLDEST - FAINTEST) * still.trust[y, x] ** 2
             paint[:, 3] *= kwargs.get("alpha", 1)
             own = {"color": paint, "label": label, "width": width * step, "zorder": 2 if label == "filled" else 2.1}
             if "width" in kwargs:

@@ -130,9 +130,9 @@ def add_legend(axes: Any, handles: list[Any], columns: int) -> None:
 def add_colorbar(axes: Any, scale: Any, name: str, unit: u.UnitBase | None, extend: str) -> None:
     """Put a colour bar beside the picture, as high as that is."""
     label = name if unit is None else f"{name} [{unit.to_string('latex_inline')}]".strip()
-    bar = axes.figure.colorbar(scale, ax=axes, fraction=0.06, pad=0.03, extend=extend, label=label)
+    aspect = 0.92 / 0.03 * axes.get_data_ratio()
+    bar = axes.figure.colorbar(scale, ax=axes, fraction=0.06, pad=0.03, aspect=aspect, extend=extend, label=label)
     place = TransformedBbox(Bbox.from_bounds(1.03, 0.04, 0.03, 0.92), axes.transAxes)
-    bar.ax.set_box_aspect(None)
     bar.ax.set_axes_locator(lambda own, _: place.transformed(own.figure.transSubfigure.inverted()))
     bar.formatter.set_powerlimits((-3, 4))
     bar.formatter.set_useMathText(True)

@@ -5,8 +5,9 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.patches import Patch
 
-from .axes import Still, add_colorbar, axes_on, in_unit
+from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
 
 def draw_error(
@@ -20,7 +21,10 @@ def draw_error(
 ) -> Any:
     """Draw the error, and grey where none is stated."""
     limits = scales([still], vmin, vmax)
-    axes = axes_on(axes, still.grid, still.trust.shape, still.title)
+    unstated = np.isnan(np.asarray(still.error)).any()
+    axes = axes_on(axes, still.grid, still.trust.shape, still.title, legend_rows=int(unstated))
+    if unstated:
+        add_legend(axes, [Patch(color="0.75", label="no error stated")], columns=1)
     colours = matplotlib.colormaps.get_cmap(cmap).with_extremes(bad="0.75")
     shown = axes.imshow(still.error, colours, origin="lower", **({} if "norm" in kwargs else limits), **kwargs)
     if colorbar:
