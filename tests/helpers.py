@@ -7,12 +7,17 @@ import textwrap
 from pathlib import Path
 
 import astropy.units as u
+import dask
 import numpy as np
 import sunpy.map
+from astropy.coordinates import SkyCoord
 from astropy.time import Time
 from astropy.wcs import WCS
 from ndcube import NDCube
 from scipy import ndimage
+from sunpy.coordinates import Helioprojective, get_earth, propagate_with_solar_surface
+
+import sunpy_vfill as vf
 
 METHODS = ["mmc", "harmonic", "dctpls", "kriging"]
 START = Time("2020-03-01T12:00:00")
@@ -74,3 +79,38 @@ def python(code, env=None, **options):
     done = subprocess.run(command, env=env, text=True, capture_output=True, timeout=600, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def turning_sun(count, cadence=720, centre=(0, 0), shape=(64, 96), derotated=False):
+    """
+    Magnetograms with one pointing, of a Sun at rest that sunpy's own differential rotation carries past it.
+
+    There is texture everywhere, and a spot at x = 30, y = 32 of the first image.
+    """
+    texture, (y, x), maps = 30 * smooth((256, 256), width=1.5), np.indices(shape), []
+    for number in range(count):
+        when = Time("2020-06-06") + number * cadence * u.s
+        place = SkyCoord(*(centre * u.arcsec), frame=Helioprojective(observer=get_earth(when), obstime=when))
+        meta = sunpy.map.make_fitswcs_header(shape, place, scale=[0.5, 0.5] * u.arcsec / u.pix, unit=u.G)
+        wcs = sunpy.map.Map(np.zeros(shape), meta).wcs
+        first = maps[0].wcs if maps else wcs
+        with propagate_with_solar_surface():
+            column, row = (x, y) if derotated else first.world_to_pixel(wcs.pixel_to_world(x, y))
+        spot = 800 * np.exp(-((column - 30) ** 2 + (row - 32) ** 2) / 50)
+        maps.append(sunpy.map.Map(spot + ndimage.map_coordinates(texture, [row, column], mode="grid-wrap"), meta))
+    return maps
+
+
+def series(shape=(4, 12, 16), times=None, wrap=np.asarray, seed=0):
+    """A flow of two cubes with gaps, vx in km/s and vy in m/s."""
+    pair = make_cube(wrap(gappy(shape, seed))), make_cube(wrap(1000 * smooth(shape, seed + 1)), unit="m/s")
+    for cube in pair if times is not None else ():
+        cube.extra_coords.add("time", 0, START + times * u.s)
+    return vf.FlowField(*pair)
+
+
+def forbid_computing():
+    def refuse(*args, **kwargs):
+        raise AssertionError("something was computed")
+
+    return dask.config.set(scheduler=refuse)

@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -108,3 +109,21 @@ def test_a_layer_imports_only_those_below_it(layer):
                 assert LAYERS.split().index(node.module.split(".")[0]) < LAYERS.split().index(layer), file
             elif layer in ("_numerics", "_methods") and isinstance(node, ast.Import | ast.ImportFrom):
                 assert not any(name in ast.unparse(node) for name in ("sunpy", "astropy", "ndcube")), file
+
+
+def test_old_machine_code_does_not_run_after_an_upgrade(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "sunpy_vfill", ignore=shutil.ignore_patterns("__pycache__"))
+    folder = tmp_path / "sunpy_vfill" / "_methods"
+    start = "from .._numerics.jit import kernel\n"
+    (folder / "caller.py").write_text(start + "from .callee import value\n@kernel\ndef call():\n    return value()\n")
+    for value in ("1", "22"):
+        (folder / "callee.py").write_text(start + f"@kernel\ndef value():\n    return {value}\n")
+        code = "from sunpy_vfill._methods.caller import call; print(call())"
+        assert python(code, {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}) == value
+
+
+def test_only_the_coordinates_layer_reads_keys_of_place_and_time():
+    key = re.compile(r"(CTYPE|CUNIT|CDELT|CRVAL|CRPIX)\d?|DATE.(OBS|AVG|BEG|END)|T_OBS|\w+_OBS|RSUN_REF", re.IGNORECASE)
+    for file in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_coordinates/*.py")):
+        texts = [node.value for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.Constant)]
+        assert not [text for text in texts if isinstance(text, str) and key.fullmatch(text)], file

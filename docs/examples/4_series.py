@@ -11,21 +11,24 @@ import matplotlib.pyplot as plt
 import sunpy_vfill as vf
 
 images = vf.sample.magnetograms(5, (96, 96))
-flow = vf.track(images)
+flow = vf.track(images, threshold=15 * u.G)
 print(flow)
 
 # %%
 # Each frame takes its gaps from the magnetogram that is nearest in time. One cube alone has ``inpaint`` too.
 
 filled = flow.inpaint(method="harmonic", magnetogram=images, threshold=30 * u.G, outliers=4)
-divergence = filled.divergence()
 
-figure = plt.figure(figsize=(9, 8), layout="constrained")
-for index in range(4):
-    frame = divergence[index]
-    axes = figure.add_subplot(2, 2, index + 1, projection=frame.wcs)
-    image = axes.imshow(1e4 * frame.data, cmap="RdBu_r", vmin=-4, vmax=4)
-    time, share = frame.global_coords["time"].strftime("%H:%M"), filled.report.filled[index].mean()
-    axes.set(title=f"{time}, {share:.0%} filled", xlabel="Carrington longitude", ylabel="Latitude")
-figure.colorbar(image, ax=figure.axes, label="Divergence [$10^{-4}$ s$^{-1}$]", shrink=0.7)
+figure = plt.figure(figsize=(10, 8.5), layout="constrained")
+for index, frame in enumerate(filled.frames):
+    frame.plot(images, axes=figure.add_subplot(2, 2, index + 1, projection=frame.vx), scale=0.3, vmax=200)
+plt.show()
+
+# %%
+# The mean over time has an error, from the scatter between the frames.
+
+mean = filled.mean()
+figure = plt.figure(figsize=(11, 4.5), layout="constrained")
+mean.plot_lic(axes=figure.add_subplot(1, 2, 1, projection=mean.vx), fade=False)
+mean.plot_error(axes=figure.add_subplot(1, 2, 2, projection=mean.vx))
 plt.show()

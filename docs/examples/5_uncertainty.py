@@ -33,7 +33,7 @@ plt.show()
 
 # %%
 # Errors of neighbouring pixels are correlated, so they cannot simply be carried into a derivative. Derive it from each
-# member of an ensemble instead.
+# member of an ensemble instead. `~sunpy_vfill.error_bar` does that in one call.
 
 members = np.array([flow.divergence().data for flow in vf.ensemble(truth, 20, mask=gaps, rng=1)]) * 1e4
 figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained", sharey=True)

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import same_numbers
+from .._coordinates.times import tolerance
 from .base import Contents, Frame, FrameStack, plane, remember, unwrap
-
-SAME_TIME = 1.0  # seconds
 
 
 @unwrap.register(tuple)
@@ -44,7 +43,11 @@ def _check_match(x: FrameStack, y: FrameStack) -> None:
         raise ValueError(f"vx has shape {x.data.shape} and vy has {y.data.shape}; give components on one grid.")
     if x.grid and y.grid and not same_numbers(x.grid, y.grid):
         raise ValueError("vx and vy have different world coordinates; give components on one grid.")
-    if x.seconds is not None and y.seconds is not None and (lag := np.abs(x.seconds - y.seconds).max()) > SAME_TIME:
+    if (
+        x.seconds is not None
+        and y.seconds is not None
+        and (lag := np.abs(x.seconds - y.seconds).max()) > tolerance(x.seconds)
+    ):
         raise ValueError(f"vx and vy are dated {lag:g} s apart; give components on one grid, at one time.")
     if x.unit is not None and y.unit is not None and not x.unit.is_equivalent(y.unit):
         raise ValueError(f"vx is in '{x.unit}' and vy in '{y.unit}'; give components whose units convert.")

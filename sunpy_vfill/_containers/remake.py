@@ -27,14 +27,16 @@ def with_values(
         if STALE.fullmatch(str(key).upper()) or str(key).lower() in {"bunit", *cards}:
             del meta[key]
     meta.update({key: value for key, value in cards.items() if value is not None})
-    new = shallow_copy(source, data, mask, uncertainty, meta)
-    if not isinstance(source, GenericMap):
+    new = shallow_copy(source, data, mask, None, meta)
+    if isinstance(source, GenericMap):
+        meta.update({} if unit is None else {"bunit": unit.to_string()})
+        new.plot_settings = copy.deepcopy(source.plot_settings)
+        styled(new)
+    else:
         new._unit = unit
-        return own_coordinates(new)
-    if unit is not None:
-        meta["bunit"] = unit.to_string()
-    new.plot_settings = copy.deepcopy(source.plot_settings)
-    return styled(new)
+        own_coordinates(new)
+    new.uncertainty = uncertainty  # last, as it takes its unit from the container
+    return new
 
 
 def part_of(source: GenericMap | NDCube, index: tuple[Any, ...]) -> Any:

@@ -38,7 +38,8 @@ def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]
         kinds = [kind.__name__ for kind in type(item.uncertainty).__mro__ if kind.__name__ in UNCERTAINTIES]
         info["uncertainty"] = {"type": (kinds or UNCERTAINTIES[-1:])[0], "unit": item.uncertainty._unit}
         arrays["_uncertainty"] = np.broadcast_to(item.uncertainty.array, item.data.shape)
-    info |= {"map": type(item).__name__} if isinstance(item, GenericMap) else _describe_cube(item)
+    with quiet():
+        info |= {"map": type(item).__name__} if isinstance(item, GenericMap) else _describe_cube(item)
     return info, arrays
 
 
@@ -96,8 +97,7 @@ def plain(value: Any) -> Any:
 
 
 def _describe_cube(cube: NDCube) -> dict[str, Any]:
-    with quiet():
-        wcs, kept = fits_wcs(cube.wcs)
+    wcs, kept = fits_wcs(cube.wcs)
     if wcs is None or has_tables(wcs) or cube.extra_coords._wcs is not None:
         raise ValueError(
             "The flow's WCS does not fit in a FITS header, so it cannot be saved as it is. Save one of flow.frames, "

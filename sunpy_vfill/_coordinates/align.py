@@ -37,6 +37,8 @@ def coincide(source: Grid, target: Grid, tolerance: float) -> bool:
     """Tell whether each pixel of two grids shows the same piece of the Sun, to a tolerance in pixels."""
     if source.shape != target.shape:
         return False
+    if _is_source_of(source, target):
+        source = source.at(source.time)
     same_view = (source.epoch, source.observer) == (target.epoch, target.observer) and source.chart == target.chart
     if (same_view or None in (source.epoch, target.epoch)) and same_numbers(source, target):
         return True
@@ -106,10 +108,10 @@ def _co_aligned(source: Grid, target: Grid) -> bool:
     frames of a cube, with any image from its period.
     """
     for one, other in ((source, target), (target, source)):
-        if one.turning is Turning.DEROTATED and other.turning is not Turning.FIXED:
+        if one.turning is Turning.DEROTATED and other.turning not in (Turning.FIXED, Turning.FOLLOWING):
             return True
         if one.turning is None and one.span and other.time and one.span[0] <= other.time <= one.span[1]:
-            return not _is_source_of(one, other)
+            return other.turning is not Turning.FOLLOWING and not _is_source_of(one, other)
     return False
 
 

@@ -23,6 +23,7 @@ ELAPSED = "elapsed"  # the name of an axis or coordinate in seconds since the fi
 WCS_CARDS = {"DATE-OBS": "dateobs", "DATE-AVG": "dateavg", "DATE-BEG": "datebeg", "DATE-END": "dateend"}
 WCS_CARDS |= {"MJD-OBS": "mjdobs", "MJD-AVG": "mjdavg", "MJD-BEG": "mjdbeg", "MJD-END": "mjdend"}
 WCS_CARDS |= {key: key.lower() for key in ("DATEREF", "TIMESYS", "TIMEUNIT", "TIMEOFFS", "XPOSURE")}
+COARSE = 0.002  # degrees; a solar image with larger pixels than this, and no CUNIT, means arcseconds
 OBSERVER_CARDS = ("HGLN_OBS", "HGLT_OBS", "CRLN_OBS", "DSUN_OBS", "RSUN_REF")
 
 
@@ -63,9 +64,14 @@ def locate_cube(cube: NDCube) -> tuple[tuple[int, int], list[Grid] | None, np.nd
 
 def fits_wcs(wcs: Any) -> tuple[WCS | None, list[int]]:
     """Return the FITS WCS under any slicing, if there is one, and its axes that are left."""
+    base = wcs = copy.deepcopy(wcs)
+    while not isinstance(base, WCS) and hasattr(getattr(base, "low_level_wcs", base), "_wcs"):
+        base = getattr(base, "low_level_wcs", base)._wcs
     try:
-        fits, dropped = unwrap_wcs_to_fitswcs(copy.deepcopy(wcs))
-    except (TypeError, ValueError):
+        if isinstance(base, WCS) and base.wcs.has_crota() and not (base.wcs.has_pc() or base.wcs.has_cd()):
+            base.wcs.pc = base.wcs.get_pc().copy()  # ndcube cannot rebin CROTA
+        fits, dropped = unwrap_wcs_to_fitswcs(wcs)
+    except (TypeError, ValueError, AttributeError):
         return None, []
     return fits, np.flatnonzero(~dropped[::-1]).tolist()
 
@@ -153,22 +159,23 @@ def _grid(
 
 
 def _lacks(projection: Cards, cards: Cards) -> list[str]:
-    """Where a header has no pixel size or unit, a WCS takes one degree for it."""
-    on_sky = str(projection.get("CTYPE1")).startswith("HPL")
-    lacks = []
+    """Where a header has no pixel size, a WCS takes 1 for it, and where it has no unit, the degree."""
+    on_sky, lacks = str(projection.get("CTYPE1")).startswith("HPL"), []
     for axis in (1, 2):
-        in_header = f"CTYPE{axis}" in cards
-        sized = any(key.startswith((f"CDELT{axis}", f"CD{axis}_")) for key in cards)
-        if projection[f"CDELT{axis}"] == 1 and (on_sky or (in_header and not sized)):
+        size = abs(projection[f"CDELT{axis}"])
+        if (on_sky and size == 1) or (not _has_step(cards, axis) and np.isclose(size, [1, 1 / 60, 1 / 3600]).any()):
             lacks.append(f"CDELT{axis}")
-        elif (
-            on_sky
-            and in_header
-            and f"CUNIT{axis}" not in cards
-            and projection[f"CDELT{axis}"] == cards.get(f"CDELT{axis}")
-        ):
+        elif on_sky and f"CTYPE{axis}" in cards and f"CUNIT{axis}" not in cards and size > COARSE:
             lacks.append(f"CUNIT{axis}")
     return lacks
+
+
+def _has_step(cards: Cards, axis: int) -> bool:
+    """Tell whether a header gives a step for one of its axes. CDELT does not count beside a CD matrix."""
+    matrix = any(re.fullmatch(r"CD\d_\d", key) for key in cards) and not any(re.match(r"PC\d", key) for key in cards)
+    return f"CTYPE{axis}" not in cards or any(
+        key.startswith(f"CD{axis}_" if matrix else f"CDELT{axis}") for key in cards
+    )
 
 
 def _fitted(low_level: Any, axes: tuple[int, int], shape: tuple[int, int]) -> Cards | None:
@@ -203,6 +210,9 @@ def _seconds(
     if wcs is not None:
         for axis, ctype in enumerate(wcs.wcs.ctype):
             if re.split(r"\W", ctype.upper())[0] in {"TIME", "MJD", ELAPSED.upper(), *SCALES} - {"Z"}:
+                stepless = not _has_step(cards, axis + 1) or (wcs.wcs.has_cd() and wcs.wcs.cd[axis, axis] == 0)
+                if stepless and axis in kept and not ctype.endswith("-TAB") and wcs.wcs.get_cdelt()[axis] == 1:
+                    return None
                 where = np.zeros((pixels.shape[1], wcs.naxis))
                 where[:, kept] = pixels.T
                 values = wcs.wcs_pix2world(where, 0)[:, axis]

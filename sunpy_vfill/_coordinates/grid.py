@@ -43,6 +43,7 @@ class Grid:
     time: float | None = None  # the middle of the exposure
     epoch: float | None = None  # the date at which the coordinates and the observer hold
     start: float | None = None  # DATE-OBS, where that is not `time`
+    end: float | None = None  # DATE-END, where `time` was worked out from it
     observer: Observer = Observer()  # noqa: RUF009
     radius: float = SOLAR_RADIUS
     turning: Turning | None = None  # None until it is decided
@@ -96,7 +97,7 @@ class Grid:
         if time is None or time == self.epoch or not is_dated(time):
             return replace(self, time=time)
         observer = self.observer.moved(self.epoch, time) if self.epoch and self.on_sphere else self.observer
-        return replace(self, time=time, epoch=time, start=None, observer=observer)
+        return replace(self, time=time, epoch=time, start=None, end=None, observer=observer)
 
     def cropped(self, rows: slice, columns: slice) -> "Grid":
         """Return the grid of a part, given by slices with a start and a stop."""

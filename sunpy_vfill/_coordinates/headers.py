@@ -16,7 +16,7 @@ from .grid import Grid
 from .keys import Cards, number, read_cards
 from .projection import OLD_TYPES, header_wcs, standard_form
 from .record import wcs_cards
-from .times import UNDATED, from_seconds, is_dated, time_text
+from .times import UNDATED, from_seconds, is_dated, time_text, tolerance
 
 EVEN = 1e-3  # seconds; times that lie this close to a straight line go into the WCS itself
 ANGLES = {"degree": "deg", "degrees": "deg", "deg": "deg", "arcsec": "arcsec", "arcsecs": "arcsec", "arc-sec": "arcsec"}
@@ -33,7 +33,7 @@ def file_wcs(header: fits.Header, shape: tuple[int, ...], hdus: fits.HDUList) ->
     for axis in range(1, len(shape) + 1):
         unit = str(cards.get(f"CUNIT{axis}", "")).lower()
         if unit.startswith("sin"):
-            header[f"CUNIT{axis}"] = "deg"  # the size of CDELT then shows that it is in sine latitude
+            header[f"CUNIT{axis}"] = "deg"  # the metadata keeps the word, from which the projection is mended
         elif unit in ANGLES:
             header[f"CUNIT{axis}"] = ANGLES[unit]
         if str(cards.get(f"CTYPE{axis}")).upper() in OLD_TYPES and unit in ANGLES:
@@ -70,7 +70,7 @@ def series_wcs(grids: Sequence[Grid]) -> tuple[WCS, tuple[str, Any] | None]:
     if grids[0].time is not None:
         seconds = np.array([grid.time for grid in grids], float)
         dated, step = is_dated(seconds[0]), (seconds[-1] - seconds[0]) / max(len(seconds) - 1, 1)
-        if np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max() >= EVEN:
+        if np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max() >= tolerance(seconds, EVEN):
             extra = ("time", from_seconds(seconds)) if dated else (ELAPSED, (seconds - UNDATED) * u.s)
         elif dated:
             start = from_seconds(seconds[0])

@@ -11,7 +11,7 @@ from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
 from astropy.wcs.wcs import WCSHDO_SIP
 
 from .._notices import quiet
-from .keys import Cards
+from .keys import Cards, number
 
 LONGITUDES = ("HPLN", "CRLN", "HGLN")
 OLD_TYPES = {"SOLAR-X": "HPLN-TAN", "SOLAR_X": "HPLN-TAN", "SOLAR-Y": "HPLT-TAN", "SOLAR_Y": "HPLT-TAN"}
@@ -70,7 +70,7 @@ def standard_form(
 def is_chart(cards: Cards, hints: Cards) -> bool:
     """Tell whether the header marks a synoptic chart, whose columns were seen at different times."""
     marked = "synop" in str(hints.get("CONTENT", "")).lower() or {"LON_FRST", "MAPEDGE"} & hints.keys()
-    counts_rotations = abs(float(hints.get("CRVAL1", 0))) > 720
+    counts_rotations = abs(number(hints, "CRVAL1") or 0) > 720
     return str(cards.get("CTYPE1")).startswith("CRLN") and bool(marked or counts_rotations)
 
 
@@ -105,11 +105,14 @@ def _mend_synoptic(cards: Cards, hints: Cards) -> Cards:
         cards["CRVAL1"], cards["CDELT1"] = -cards["CRVAL1"] % 360, abs(cards["CDELT1"])
     elif from_jsoc and is_chart(cards, hints):
         cards["CDELT1"] = abs(cards["CDELT1"])
-    if cards["CTYPE2"].endswith("-CEA") and abs(cards["CDELT1"]) > OBLONG * abs(cards["CDELT2"]) > 0:
-        ends = cards["CRVAL2"] + cards["CDELT2"] * (np.array([1, hints["NAXIS2"]]) - cards["CRPIX2"])
-        if np.abs(ends).max() <= 1.01:
-            cards["CRPIX2"] -= cards["CRVAL2"] / cards["CDELT2"]
-            cards["CRVAL2"], cards["CDELT2"] = 0.0, float(np.degrees(cards["CDELT2"]))
+    step = cards["CDELT2"]
+    ends = cards["CRVAL2"] + step * (np.array([1, hints.get("NAXIS2", 1)]) - cards["CRPIX2"])
+    oblong = abs(cards["CDELT1"]) > OBLONG * abs(step) and np.abs(ends).max() <= 1.01
+    # sunpy's classes for charts have converted what CUNIT2 calls sine latitude.
+    stated = str(hints.get("CUNIT2")).lower().startswith("sin") and abs(step) < 20 * abs(number(hints, "CDELT2") or 0)
+    if cards["CTYPE2"].endswith("-CEA") and step and (stated or oblong):
+        cards["CRPIX2"] -= cards["CRVAL2"] / step
+        cards["CRVAL2"], cards["CDELT2"] = 0.0, float(np.degrees(step))
     return cards
 
 

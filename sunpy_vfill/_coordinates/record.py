@@ -10,17 +10,17 @@ from .grid import Grid, Turning
 from .keys import Cards, number
 from .observer import Observer, read_observer
 from .projection import header_wcs, is_chart
-from .times import Dates, is_dated, parse_stamp, time_scale, time_text
+from .times import Dates, is_dated, parse_stamp, time_scale, time_text, tolerance
 
-SAME_TIME = 0.01  # seconds
 OWN_GRIDS = (Turning.FOLLOWING, Turning.FIXED)
 
 
 def make_grid(projection: Cards, shape: tuple[int, ...], cards: Cards, dates: Dates, lacks: Sequence[str] = ()) -> Grid:
     """Return the grid that has a projection, and what a header says of the rest."""
     header_wcs(projection).wcs.set()  # a projection that is not valid is refused here, and not at its first use
-    start, time, epoch = dates
-    turning = None if time == epoch else Turning.REPROJECTED
+    start, time, epoch, end = dates
+    aligned = cards.get("VF_ALIGN") is True  # all that format version 1 holds
+    turning = None if time == epoch and not aligned else Turning.REPROJECTED
     if "VF_TURN" in cards:
         time, turning = start, _turning(cards["VF_TURN"])
     first, last = (parse_stamp(cards[key]) if key in cards else None for key in ("VF_BEG", "VF_END"))
@@ -31,7 +31,7 @@ def make_grid(projection: Cards, shape: tuple[int, ...], cards: Cards, dates: Da
     if time_scale(cards) is None:
         assumed.append("times in UTC")
     header = {key: value for key, value in projection.items() if not (lacks and key.startswith("CDELT"))}
-    grid = Grid(header, shape, time, epoch, start, turning=turning, interval=interval, lacks=tuple(lacks))
+    grid = Grid(header, shape, time, epoch, start, end, turning=turning, interval=interval, lacks=tuple(lacks))
     if not grid.on_sphere:
         return replace(grid, assumed=tuple(assumed))
     observer, radius, note = read_observer(cards, epoch)
@@ -61,7 +61,7 @@ def grid_cards(grid: Grid) -> Cards:
         cards["vf_time"] = time_text(grid.time, 6)
     if grid.interval:
         first, last = grid.interval
-        cards |= {"vf_beg": time_text(first, 6), "vf_end": time_text(last, 6), "vf_dt": round(last - first, 3)}
+        cards |= {"vf_beg": time_text(first, 6), "vf_end": time_text(last, 6), "vf_dt": _step(last - first)}
     return {key: value for key, value in cards.items() if value}
 
 
@@ -81,17 +81,17 @@ def series_cards(grids: Sequence[Grid]) -> Cards:
             row |= {"epoch": grid.epoch, "observer": list(grid.observer), "crval": _pointing(grid, first)}
     cards = grid_cards(replace(first, time=None, interval=None))
     if steps := [grid.interval[1] - grid.interval[0] for grid in grids if grid.interval]:
-        cards["vf_dt"] = round(float(np.median(steps)), 3)
+        cards["vf_dt"] = _step(float(np.median(steps)))
     return cards | ({"vf_frames": rows} if first.time is not None and any(len(row) > 1 for row in rows) else {})
 
 
 def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Mapping[str, Any]] | None) -> list[Grid]:
     """Undo `series_cards`: return the grid of each frame of a cube."""
     times = np.array([row["time"] for row in rows or []] + [np.inf])
-    grids = []
+    grids, near = [], tolerance(times[:-1])
     for time in seconds.tolist():
         nearest = int(np.abs(times - time).argmin())
-        row = rows[nearest] if rows and abs(times[nearest] - time) < SAME_TIME else {}
+        row = rows[nearest] if rows and abs(times[nearest] - time) < near else {}
         time, interval = row.get("time", time), row.get("interval")
         frame = replace(grid, time=time, start=None, interval=interval and tuple(interval))
         if "crval" in row:
@@ -101,6 +101,10 @@ def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Mapping[str, Any
             frame = frame.at(time)
         grids.append(frame)
     return grids
+
+
+def _step(seconds: float) -> float:
+    return round(seconds, 3 if seconds > 1 else 6)
 
 
 def _pointing(grid: Grid, first: Grid) -> list[float]:

@@ -21,7 +21,7 @@ from .times import is_dated
 DRIFT_PIXELS, DRIFT_SPEED = 0.15, 250.0  # from one image to the next; metres per second
 # Shares of the solar rotation in the pixels
 DEROTATED_BELOW, REGISTERED_WITHIN = 0.35, 0.25
-TELLING, FAINTEST, FARTHEST = 2.0, 0.05, 100.0  # pixels of rotation between two images that are compared
+TELLING, FARTHEST = 2.0, 100.0  # pixels of rotation between two images that are compared
 WINDOW = 512  # pixels on a side that are compared
 
 
@@ -53,14 +53,30 @@ def decide(grids: Sequence[Grid], read: Callable[[int], np.ndarray], align: bool
 
 def own_times(grids: Sequence[Grid]) -> list[Grid]:
     """
-    Return the grids of a series, dated by DATE-OBS if different images share the date of their coordinates.
+    Return the grids of a series, dated by DATE-OBS if different images share another date.
 
-    sunpy de-rotates an image by rewriting DATE-AVG or T_OBS. One header may not show that, but a series does.
+    Frames that were cut from a cube may keep its DATE-END. sunpy de-rotates images by rewriting DATE-AVG or T_OBS.
     """
-    dates = {(grid.epoch, grid.start) for grid in grids}
-    if None in (grid.start for grid in grids) or len({epoch for epoch, _ in dates}) == len(dates):
+
+    def shared(name: str) -> bool:
+        dates = {(getattr(grid, name), grid.start) for grid in grids if getattr(grid, name) is not None}
+        return len({date for date, _ in dates}) < len(dates)
+
+    if None in (grid.start for grid in grids):
         return list(grids)
-    return [replace(grid, time=grid.start, turning=grid.turning or Turning.REPROJECTED) for grid in grids]
+    if shared("end"):
+        return [replace(grid, time=grid.start, epoch=grid.start, end=None) for grid in grids]
+    if shared("epoch"):
+        return [replace(grid, time=grid.start, turning=grid.turning or Turning.REPROJECTED) for grid in grids]
+    return list(grids)
+
+
+def with_own_pointings(grids: Sequence[Grid]) -> list[Grid]:
+    """Mark images whose pointing changes from date to date. Whole pixels between them are no crop of one pointing."""
+    undecided = all(grid.turning is None and grid.span is None and is_dated(grid.time) for grid in grids)
+    if undecided and grids[0].on_sphere and not all(same_numbers(grid, grids[0]) for grid in grids[1:]):
+        return _marked(grids, Turning.FOLLOWING)
+    return list(grids)
 
 
 def is_ambiguous(grids: Sequence[Grid | None]) -> bool:
@@ -75,7 +91,11 @@ def witnesses(grids: Sequence[Grid]) -> list[tuple[int, int]]:
     """Return up to three pairs of images, spread over the series, that lie far enough apart to show the rotation."""
     order = np.argsort([grid.time or 0 for grid in grids], kind="stable").tolist()
     first, lag = grids[order[0]], 1
-    while lag < len(order) - 1 and _drift(first.at(first.time), first.at(grids[order[lag]].time))[0] < TELLING:
+
+    def second(lag: int) -> Grid:
+        return grids[order[lag]].at(grids[order[lag]].time)
+
+    while lag < len(order) - 1 and _drift(first.at(first.time), second(lag))[0] < TELLING:
         lag = min(2 * lag, len(order) - 1)
     starts = np.unique(np.linspace(0, len(order) - 1 - lag, 3).astype(int))
     return [(order[start], order[start + lag]) for start in starts]
@@ -113,13 +133,14 @@ def as_one_series(grids: Sequence[Grid]) -> tuple[list[Grid], int | None]:
         for number, grid in enumerate(grids)
         if not same_numbers(grid, first) or (first.turning is Turning.REPROJECTED and grid.epoch != first.epoch)
     ]
+    if not apart and any(grid.turning is Turning.DEROTATED for grid in grids):
+        return _marked(grids, Turning.DEROTATED), None
     if not apart:
         undecided = moving and first.turning is None and len({grid.epoch for grid in grids}) > 1
         return _marked(grids, Turning.FIXED) if undecided else list(grids), None
-    if moving and all(grid.kind == first.kind for grid in grids) and follows(grids):
+    cut_alike = len({(grid.header["CRPIX1"], grid.header["CRPIX2"]) for grid in grids}) == 1
+    if moving and all(grid.kind == first.kind for grid in grids) and follows(grids, np.inf if cut_alike else 0.5):
         return _marked(grids, Turning.FOLLOWING), None
-    if first.turning is Turning.FOLLOWING and len({grid.header["CDELT1"] for grid in grids}) == 1:
-        return list(grids), None
     return list(grids), apart[0]
 
 
@@ -133,7 +154,7 @@ def _by_pixels(grids: Sequence[Grid], read: Callable[[int], np.ndarray], align: 
         if not align or grids[0].span:  # the frames of a cube are on its one grid already
             return found, bool(align)
         warn("The images look de-rotated already, so align=True puts minus the solar rotation into the flow.")
-    elif align is None and _drift(*registered[:2])[0] > 1:
+    elif align is None and (share is None or _drift(*registered[:2])[0] > 1):
         shown = "cannot tell" if share is None else f"show {share:.0%} of the solar rotation, and so cannot tell"
         warn(
             f"The images have one pointing and different dates, and their pixels {shown} whether they were "
@@ -144,13 +165,14 @@ def _by_pixels(grids: Sequence[Grid], read: Callable[[int], np.ndarray], align: 
 
 def _check_headers(grids: Sequence[Grid], read: Callable[[int], np.ndarray]) -> None:
     """Warn of images that were co-aligned without their headers being told."""
-    pixels, speed = _drift(*grids[:2])
-    if pixels > TELLING and speed > 4 * DRIFT_SPEED:
-        share = _share(grids[0], read(0), grids[1], read(1))
+    early, late = witnesses(grids)[0]
+    pixels, speed = _drift(grids[early], grids[late])
+    if speed > 4 * DRIFT_SPEED:
+        share = _share(grids[early], read(early), grids[late], read(late))
         if share is not None and abs(share) < REGISTERED_WITHIN:
             warn(
-                f"The headers put the first two images {pixels:.1f} pixels apart, but they look co-aligned already. "
-                "The headers are believed; pass align=False if they are out of date."
+                f"The headers put images {early} and {late} {pixels:.1f} pixels apart, but they look co-aligned "
+                "already. The headers are believed; pass align=False if they are out of date."
             )
 
 
@@ -179,7 +201,7 @@ def _share(first: Grid, early: np.ndarray, second: Grid, late: np.ndarray) -> fl
     on_disc = np.isfinite(first.surface(x, y)[0]) & np.isfinite(shift[0])
     size = np.hypot(*shift[:, on_disc]).max(initial=0)
     early, late = early[window], late[window]
-    if not FAINTEST < size < FARTHEST or np.isnan(early).all() or np.isnan(late).all():
+    if not 0 < size < FARTHEST or np.isnan(early).all() or np.isnan(late).all():
         return None
     here, shift = np.array([y - window[0].start, x - window[1].start])[:, on_disc], shift[:, on_disc]
     detail = _detail(early)[*here.astype(int)]
@@ -197,6 +219,9 @@ def _share(first: Grid, early: np.ndarray, second: Grid, late: np.ndarray) -> fl
     best = int(np.argmax(scores))
     # Unrelated images correlate by chance, by about one over the root of the number of their features.
     if scores[best] < min(10 / np.sqrt(stay.sum()), 0.8):
+        return None
+    # Their noise moves the peak by about this many pixels, which must be well below the shift.
+    if 2 * np.sqrt(max(1 - scores[best] ** 2, 0) * 3 / stay.sum()) > size * REGISTERED_WITHIN:
         return None
     if not 0 < best < len(shares) - 1:
         return float(shares[best])

@@ -21,7 +21,7 @@ def check_scale(grid: Grid | None) -> Grid:
         )
     if grid.lacks:
         raise ValueError(
-            f"The pixel size is unknown: the header lacks {' and '.join(grid.lacks)}; add it to the metadata."
+            f"The pixel size is unknown: the header lacks {' and '.join(grid.lacks)}; give it CDELT and CUNIT."
         )
     distance = grid.observer.distance
     if grid.kind == "HPLN" and distance is None:

@@ -18,6 +18,7 @@ from .keys import Cards, number
 
 UNDATED = -3506716800.0  # the zero of the Modified Julian Date, which is FITS's reference where a header has none
 YEAR_1900 = -2.2e9
+RESOLUTION = 3e-6  # seconds, to which times are stored
 DAY = 86400.0
 LONGEST_EXPOSURE = 3600.0  # seconds; assumed where a header does not say when the exposure ended
 SLACK = 60.0  # seconds by which a middle may lie outside its exposure, as when the two are in different scales
@@ -36,6 +37,7 @@ class Dates(NamedTuple):
     start: float | None  # of the exposure: the date that sunpy shows
     middle: float | None  # of the exposure: the frame's one time
     epoch: float | None  # at which the coordinates hold. It is the middle, unless the image was de-rotated
+    end: float | None = None  # of the exposure, if the middle was worked out from that
 
 
 def to_seconds(time: Time) -> Any:
@@ -56,6 +58,12 @@ def from_seconds(seconds: Any) -> Time:
 def is_dated(seconds: float | None) -> bool:
     """Tell a real date from no time at all, and from a time that only counts from the first frame."""
     return seconds is not None and seconds > YEAR_1900
+
+
+def tolerance(seconds: Any, most: float = 1.0) -> float:
+    """Return how far apart two times of a series may be and still be the same: a small part of its shortest step."""
+    steps = np.diff(np.unique(seconds))
+    return float(np.clip(0.01 * steps.min(initial=np.inf), RESOLUTION, most))
 
 
 def time_text(seconds: float, precision: int = 3) -> str:
@@ -110,31 +118,32 @@ def read_dates(cards: Cards, start: float | None = None) -> Dates:
         return next((seconds for seconds in found if seconds is not None), None)
 
     if start is None:
-        start = date("DATE-OBS", "DATE_OBS", "DATE__OBS", "DATE-BEG", "MJD-OBS", "MJD-BEG")
+        keys = ["DATE-OBS", "DATE_OBS", "DATE__OBS", "DATE-BEG", "MJD-OBS", "MJD-BEG"]
+        start = date(*sorted(keys, key=lambda key: _is_day_alone(cards, key)))
     begin, end = date("DATE-BEG", "MJD-BEG"), date("DATE-END", "DATE_END", "MJD-END")
     stated = date("T_OBS", "DATE-AVG", "MJD-AVG")
     exposure = max(number(cards, "XPOSURE", "EXPTIME") or 0, 0) * seconds_in(cards.get("TIMEUNIT"))
     if start is None:
         middle = stated if end is None else stated or end - exposure / 2
         return Dates(middle, middle, middle)
-    if begin is None or not begin - SLACK <= start <= (end or begin + exposure) + SLACK:
-        begin = start  # DATE-OBS may be any moment of the exposure; outside it, DATE-BEG is left from another image
-    if end is None or end < start:
-        middle, end = begin + exposure / 2, begin + max(exposure, LONGEST_EXPOSURE)
-    else:
-        middle = (begin + end) / 2
-    if stated is None:
-        return Dates(start, middle, middle)
-    if _is_day_alone(cards) and 0 <= stated - start < DAY:
+    if stated and 0 <= stated - start < DAY and _is_day_alone(cards, "DATE-OBS") and start == date("DATE-OBS"):
         return Dates(stated, stated, stated)
-    return Dates(start, stated if begin - SLACK <= stated <= end + SLACK else middle, stated)
+    longest = max(2 * exposure, LONGEST_EXPOSURE)
+    if begin is None or not begin - SLACK <= start <= min(end or begin + exposure, begin + longest) + SLACK:
+        begin = start  # DATE-OBS may be any moment of the exposure; outside it, DATE-BEG is not this image's
+    if end is not None and not start <= end <= begin + (longest if stated is None else np.inf):
+        end = None
+    middle = begin + exposure / 2 if end is None else (begin + end) / 2
+    if stated is None:
+        return Dates(start, middle, middle, end)
+    return Dates(start, stated if begin - SLACK <= stated <= (end or begin + longest) + SLACK else middle, stated)
 
 
 def axis_seconds(values: np.ndarray, unit: str, ctype: str, cards: Cards, start: float | None) -> np.ndarray:
     """
     Return the times along a FITS time axis.
 
-    They count from MJDREF or DATEREF. Without either they are Modified Julian Dates if they are large enough, and
+    They count from MJDREF, JDREF or DATEREF. Without those they are Modified Julian Dates if they are large enough, and
     otherwise count from ``start``, the header's own date.
     """
     named = re.split(r"\W", ctype.upper())[0]
@@ -142,6 +151,8 @@ def axis_seconds(values: np.ndarray, unit: str, ctype: str, cards: Cards, start:
     offset = (number(cards, "TIMEOFFS") or 0) * seconds_in(cards.get("TIMEUNIT"))
     elapsed = values * seconds_in(unit or cards.get("TIMEUNIT")) + offset
     day, fraction = number(cards, "MJDREFI", "MJDREF") or 0, number(cards, "MJDREFF") or 0
+    if not day and (julian := number(cards, "JDREFI", "JDREF")):
+        day, fraction = julian - 2400000.5, number(cards, "JDREFF") or 0
     reference = _from_mjd(day, scale, fraction) or _from_text(cards, "DATEREF", scale)
     if reference is not None:
         return reference + elapsed
@@ -163,8 +174,13 @@ def seconds_in(unit: Any) -> float:
 def _from_text(cards: Cards, key: str, scale: str) -> float | None:
     if key not in cards:
         return None
-    text, clock = str(cards[key]), cards.get(key.replace("DATE", "TIME")) or cards.get(f"TIME-{key[-3:]}")
-    return parse_stamp(f"{text}T{clock}" if clock and "DATE" in key and ":" not in text else text, scale)
+    text, clock = str(cards[key]), _clock(cards, key)
+    return parse_stamp(f"{text}T{clock}" if clock and ":" not in text else text, scale)
+
+
+def _clock(cards: Cards, key: str) -> Any:
+    """Return the time of day that old headers keep apart from a date, such as TIME-OBS."""
+    return cards.get(f"TIME-{key[-3:]}", cards.get(f"TIME_{key[-3:]}")) if key.startswith("DATE") else None
 
 
 def _from_mjd(day: float | None, scale: str, fraction: float = 0.0) -> float | None:
@@ -175,5 +191,7 @@ def _from_mjd(day: float | None, scale: str, fraction: float = 0.0) -> float | N
         return float(to_seconds(Time(day, fraction, format="mjd", scale=name))) + offset
 
 
-def _is_day_alone(cards: Cards) -> bool:
-    return ":" not in str(cards.get("DATE-OBS", ":")) and "TIME-OBS" not in cards
+def _is_day_alone(cards: Cards, key: str) -> bool:
+    if key.startswith("MJD"):  # a WCS makes this from DATE-OBS
+        return (number(cards, key) or 0.5) % 1 == 0
+    return ":" not in str(cards.get(key, ":")) and not _clock(cards, key)

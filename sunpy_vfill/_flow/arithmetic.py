@@ -9,15 +9,16 @@ from astropy.nddata import StdDevUncertainty
 
 from .._containers import FrameStack, float_type, unwrap
 from .._containers.base import is_blank
-from .._containers.pairs import SAME_TIME
 from .._containers.remake import deviations, uncertainty_part, with_values
 from .._containers.storage import data_and_mask
-from .._coordinates import coincide, same_numbers, time_text
+from .._coordinates import coincide, is_dated, same_numbers, time_text
+from .._coordinates.times import RESOLUTION, tolerance
 from .._methods import Origin, is_filled
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report, merged_origin
 from .._pipeline.trust import skills
 from .._units import missing_unit, parse_unit
+from .parts import placed
 
 Pair = tuple[Any, Any]
 
@@ -44,6 +45,9 @@ def converted(pair: Pair, report: Report | None, unit: Any) -> tuple[Pair, Repor
 def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, Report | None]:
     """Return the first flow plus or minus the second, in the first one's units. Errors add in quadrature."""
     stacks = [unwrap(pair).parts[0] for pair, _ in flows]
+    if stacks[0][0].axes != stacks[1][0].axes and stacks[0][0].grids and stacks[1][0].grids:
+        flows = [placed(*flow, None, None) for flow in flows]  # which puts y and x last
+        stacks = [unwrap(pair).parts[0] for pair, _ in flows]
     _check_match(stacks[0][0], stacks[1][0])
     reports = [report for _, report in flows if report is not None]
     origins = [origins_of(pair, parts, report) for (pair, report), parts in zip(flows, stacks)]
@@ -131,7 +135,9 @@ def _check_match(first: FrameStack, second: FrameStack) -> None:
         )
     if first.seconds is not None and second.seconds is not None and not steady:
         frame = int(np.abs(first.seconds - second.seconds).argmax())
-        if abs(first.seconds[frame] - second.seconds[frame]) > SAME_TIME:
+        ends = [*first.seconds, *((first.grid and first.grid.interval) or ())]
+        near = tolerance(ends) if is_dated(ends[0]) else RESOLUTION
+        if abs(first.seconds[frame] - second.seconds[frame]) > near:
             times = " and ".join(time_text(stack.seconds[frame]) for stack in (first, second))  # type: ignore[index]
             raise ValueError(f"The flows have different times: frame {frame} is at {times}. Give the same times.")
     if first.grids and second.grids:

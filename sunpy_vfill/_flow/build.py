@@ -19,6 +19,7 @@ from .._pipeline.report import Report
 from .._units import SPEED, is_flow_unit, parse_unit
 
 INTERPOLATED = 0.5  # in FLCT's mask
+ELSEWHERE = "unknown"  # the method of a fill that another program made
 
 
 def new_component(data: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> Any:
@@ -69,9 +70,9 @@ def from_tracker(
     interpolated = np.broadcast_to(marks == INTERPOLATED, flow.shape[1:])
     if len(shape) == 2:
         flow, interpolated = flow[:, 0], interpolated[0]
-    pair = components(flow, grids, unit, {})
     if not interpolated.any():
-        return pair, None
+        return components(flow, grids, unit, {}), None
+    pair = components(flow, grids, unit, {"vf_meth": ELSEWHERE})
     origin = np.where(interpolated, np.uint8(Origin.INTERPOLATED), np.uint8(Origin.MEASURED))
     origin[~np.isfinite(flow).all(axis=0)] = Origin.UNFILLED
     return pair, Report(origin, np.zeros(origin.shape, bool), None, None, None, None, (False, False), grids[0])

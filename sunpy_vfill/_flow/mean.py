@@ -7,7 +7,7 @@ between neighbouring blocks show how the flow's scatter falls with the length of
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -23,6 +23,7 @@ from .._coordinates.projection import BARE
 from .._methods import Origin, is_filled
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report
+from .._pipeline.trust import depth_of
 from .arithmetic import Pair, origins_of, stated_error, values, with_errors
 from .build import new_component
 from .parts import check_one_series, intervals
@@ -30,11 +31,19 @@ from .parts import check_one_series, intervals
 NEIGHBOURHOOD, BORROWED = 7, 4  # a pixel's scatter borrows this many degrees of freedom from a square of this side
 
 
+class Step(NamedTuple):
+    """Two neighbouring blocks of frames, compared over the pixels that have values in both."""
+
+    lengths: tuple[int, int]
+    scarcity: tuple[float, float]  # of each, the mean of one over the number of a pixel's values
+    square: float  # the mean squared difference of their means
+
+
 @dataclass(frozen=True)
 class Sums:
     """One component over a run of frames. The arrays are (y, x)."""
 
-    frames: int
+    frames: int  # that are not empty
     count: np.ndarray  # of values
     mean: np.ndarray
     squares: np.ndarray  # of their differences from that mean
@@ -43,7 +52,7 @@ class Sums:
     noise: np.ndarray  # the same sum for the measured values
     origin: np.ndarray  # the highest code among the values; without any, that of the last frame
     power: float  # the sum of each frame's variance over its pixels
-    steps: list[tuple[int, int, float]]  # the lengths of neighbouring blocks, and their mean squared difference
+    steps: list[Step]
 
 
 def time_mean(pair: Pair, report: Report | None) -> tuple[Pair, Report | None]:
@@ -97,8 +106,10 @@ def _of_frame(image: Any, error: Any, origin: Any) -> Sums:
     filled = is_filled(origin) & np.isfinite(image)
     measured = (origin == Origin.MEASURED) & np.isfinite(image)
     known = filled | measured
+    if np.isnan(error[filled]).any():
+        error = np.where(np.isnan(error), _likely_error(image, measured), error)
     return Sums(
-        frames=1,
+        frames=int(known.any()),
         count=known.astype(np.int32),
         mean=np.where(known, image, 0),
         squares=np.zeros(image.shape),
@@ -111,11 +122,28 @@ def _of_frame(image: Any, error: Any, origin: Any) -> Sums:
     )
 
 
+def _likely_error(image: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Return the error of a fill that states none: how much measurements differ that lie its depth apart."""
+    if not measured.any():
+        return np.full(image.shape, np.nan)
+    seen, lags, halves = np.where(measured, image, np.nan), [], []
+    for lag in 2 ** np.arange(int(np.log2(max(image.shape))) + 1):
+        squares = np.append((seen[lag:] - seen[:-lag]) ** 2, (seen[:, lag:] - seen[:, :-lag]) ** 2)
+        if np.isfinite(squares).any():
+            lags.append(lag)
+            halves.append(np.nanmean(squares) / 2)
+    variogram = np.maximum.accumulate([*halves, np.nanvar(seen)])
+    return np.sqrt(np.interp(depth_of(measured, (False, False)), [*lags, max(image.shape)], variogram))
+
+
 def _joined(first: Sums, second: Sums) -> Sums:
     count, both = first.count + second.count, (first.count > 0) & (second.count > 0)
     step, weight = second.mean - first.mean, second.count / np.maximum(count, 1)
     origin = np.where(both, np.maximum(first.origin, second.origin), np.where(first.count, first.origin, second.origin))
-    steps = [(first.frames, second.frames, float(np.mean(step[both] ** 2)))] if both.any() else []
+    steps = []
+    if both.any():
+        scarcity = float(np.mean(1 / first.count[both])), float(np.mean(1 / second.count[both]))
+        steps = [Step((first.frames, second.frames), scarcity, float(np.mean(step[both] ** 2)))]
     return Sums(
         frames=first.frames + second.frames,
         count=count,
@@ -139,10 +167,10 @@ def _result(sums: Sums, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.nda
     pooled = sums.squares.sum() / max(freedom.sum(), 1)
     nearby = [ndimage.uniform_filter(part, NEIGHBOURHOOD).clip(0) for part in (sums.squares, freedom)]
     scatter = (sums.squares + BORROWED * (nearby[0] + 1e-3 * pooled) / (nearby[1] + 1e-3)) / (freedom + BORROWED)
-    variance = scatter * _variance_of_mean(sums.steps, sums.frames) * np.average(count, weights=freedom + 1e-9) / count
+    variance = scatter * (1 / count + _shared_variance(sums.steps, sums.frames))
     # What a fill misses is flow, and averages out no faster than the flow itself does.
     persistent = min(sums.mean[known].var() * sums.frames / sums.power, 1) if sums.power > 0 else 1
-    variance += np.nan_to_num(sums.fill_errors / count) ** 2 * np.maximum(persistent, 1 / np.maximum(sums.fills, 1))
+    variance += (sums.fill_errors / count) ** 2 * np.maximum(persistent, 1 / np.maximum(sums.fills, 1))
     # Noise that is stated, but does not show as scatter, is the same in every frame.
     noise = (sums.noise / count) ** 2
     if (stated := (noise > 0) & np.isfinite(noise)).any():
@@ -153,31 +181,35 @@ def _result(sums: Sums, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.nda
     return mean, error, sums.origin
 
 
-def _variance_of_mean(steps: list[tuple[int, int, float]], frames: int) -> float:
+def _shared_variance(steps: list[Step], frames: int) -> float:
     """
-    Return the variance of the mean of all frames, over the variance of the frames about that mean.
+    Return the mean covariance of two different frames, over the variance of the frames about their mean.
 
     White noise plus a first-order autoregression is fitted to the differences between blocks. Its memory may be half
     as long as the series; anything slower cannot be told from the steady flow.
     """
-    sizes = sorted({(first, second) for first, second, _ in steps})
-    seen = np.array([np.mean([step for *size, step in steps if tuple(size) == wanted]) for wanted in sizes])
-    if len(sizes) < 2 or not seen.all():
-        return 1 / frames
+    kinds = [
+        [step for step in steps if step.lengths == lengths] for lengths in sorted({step.lengths for step in steps})
+    ]
+    seen = np.array([np.mean([step.square for step in kind]) for kind in kinds])
+    if len(kinds) < 2 or not seen.all():
+        return 0.0
 
-    def of_block(length: int, correlation: float) -> float:
+    def pairs(length: int, memory: float) -> float:
+        """Return the sum of the correlations over all ordered pairs of different frames in a block."""
         lags = np.arange(1, length)
-        return float(length + 2 * np.sum((length - lags) * correlation**lags)) / length**2
+        return float(2 * np.sum((length - lags) * memory**lags))
 
-    def of_step(first: int, second: int, correlation: float) -> float:
-        own = of_block(first, correlation), of_block(second, correlation)
-        shared = of_block(first + second, correlation) * (first + second) ** 2 - own[0] * first**2 - own[1] * second**2
-        return own[0] + own[1] - shared / (first * second)
+    def expected(kind: list[Step], memory: float) -> float:
+        (a, b), scarcity = kind[0].lengths, np.mean([step.scarcity for step in kind], axis=0)
+        within = np.array([pairs(length, memory) / max(length * (length - 1), 1) for length in (a, b)])
+        across = (pairs(a + b, memory) - pairs(a, memory) - pairs(b, memory)) / (a * b)
+        return float(np.sum(within + (1 - within) * scarcity) - across)
 
     fits: list[tuple[float, int, float]] = []
-    for correlation in (*np.exp(-1 / np.geomspace(0.4, frames / 2, 24)), -0.3, -0.6):
-        model = np.array([[of_step(*size, part) for part in (0.0, correlation)] for size in sizes])
+    for memory in (*np.exp(-1 / np.geomspace(0.4, frames / 2, 24)), -0.3, -0.6):
+        model = np.array([[expected(kind, part) for part in (0.0, memory)] for kind in kinds])
         weights, misfit = nnls(model / seen[:, None], np.ones(len(seen)))
-        of_mean = weights @ [of_block(frames, part) for part in (0.0, correlation)]
-        fits.append((round(misfit, 3), len(fits), of_mean / (weights.sum() - of_mean) * (frames - 1) / frames))
+        shared = weights[1] * pairs(frames, memory) / (frames * (frames - 1))
+        fits.append((round(misfit, 3), len(fits), shared / (weights.sum() - shared)))
     return min(fits)[2]

@@ -14,6 +14,7 @@ from .._containers import FrameStack, is_lazy, plane, unwrap
 from .._containers.pairs import read_pair
 from .._containers.remake import deviations
 from .._coordinates.scale import pixel_steps
+from .._coordinates.times import UNDATED, is_dated
 from .._gaps.companions import companion_frames, match, on_grid
 from .._io.base import atomically
 from .._io.images import opened
@@ -120,6 +121,17 @@ def _background(images: list[Any], stack: FrameStack, index: int) -> int:
     """Return the number of the image to draw behind a frame."""
     offered = [image.seconds for image in images]
     wanted = [None] * stack.count if stack.seconds is None else stack.seconds.tolist()
+    if (
+        None in offered
+        and stack.seconds is not None
+        and not is_dated(wanted[0])
+        and "vf_dt" in stack.cards
+        and "vf_mean" not in stack.cards
+    ):
+        # The bare images that were tracked, of which any part of the flow can still tell its own.
+        cadence = stack.cards["vf_dt"] / stack.cards.get("vf_step", 1)
+        if (stack.seconds.max() - UNDATED) / cadence < len(images) - 1:
+            return round((stack.seconds[index] - UNDATED) / cadence)
     if "vf_mean" in stack.cards and None in offered + wanted:
         return len(images) // 2
     return match("magnetogram", offered, wanted, only=index)[0]
@@ -135,4 +147,4 @@ def _title(stack: FrameStack, index: int) -> str:
     start, end = (date_text(time) for time in grid.interval)
     if "UTC" in start:  # minutes are enough, and the day is said once if it is the same
         start, end = start[:16], end[11 if start[:10] == end[:10] else 0 : 16] + " UTC"
-    return f"{title}, {start} to {end.removeprefix('t = ')}"
+    return f"{title}\n{start} to {end.removeprefix('t = ')}"

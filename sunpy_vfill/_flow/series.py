@@ -14,20 +14,20 @@ from astropy.nddata import StdDevUncertainty
 
 from .._containers import FrameStack, is_lazy, unwrap
 from .._containers.remake import deviations
-from .._coordinates import Grid, is_dated, time_text
+from .._coordinates import Grid, Turning, is_dated, time_text
 from .._coordinates.bare import supplied
 from .._coordinates.keys import without_place
-from .._coordinates.record import SAME_TIME
 from .._coordinates.rotation import as_one_series
+from .._coordinates.times import RESOLUTION
 from .._io.base import check_unchanged, stamp
 from .._notices import muted
 from .._pipeline.report import Report
 from .arithmetic import Pair, origins_of, values
-from .build import new_component
+from .build import ELSEWHERE, new_component
 from .parts import check_one_series, intervals
 
 Reader = Callable[[Path], tuple[Pair, Report | None]]
-SETTINGS = ("vf_sigma", "vf_avg", "vf_step", "vf_tthr", "vf_kr", "vf_meth", "vf_set", "vf_outl", "vf_wrap")
+SETTINGS = ("vf_turn", "vf_sigma", "vf_avg", "vf_step", "vf_tthr", "vf_kr", "vf_meth", "vf_set", "vf_outl", "vf_wrap")
 
 
 def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Report | None]:
@@ -90,8 +90,9 @@ def _traits(stacks: tuple[FrameStack, ...], report: Report | None) -> dict[str, 
     traits["state"] = "filled" if report is not None and report.method is not None else "not filled"
     traits["being a mean"] = "vf_mean" in stack.cards
     traits["time"] = "none" if stack.seconds is None else "a date" if is_dated(stack.seconds[0]) else "no date"
-    traits["VF_TURN"] = stack.cards.get("vf_turn")
-    return traits | {key.upper(): stack.cards.get(key) for key in SETTINGS}
+    # The frames of a cube count as de-rotated where nothing else was decided.
+    cards = {key: value for key, value in stack.cards.items() if value not in (Turning.DEROTATED, ELSEWHERE)}
+    return traits | {key.upper(): cards.get(key) for key in SETTINGS}
 
 
 def _arrays(pair: Pair, report: Report | None, units: list[Any]) -> dict[str, Any]:
@@ -143,7 +144,7 @@ def _order(grids: list[Grid], names: list[Path]) -> list[int]:
     order = sorted(range(len(grids)), key=lambda index: grids[index].time or 0)
     for early, late in pairwise(order):
         time = grids[early].time
-        if time is not None and (grids[late].time or 0) - time < SAME_TIME:
+        if time is not None and (grids[late].time or 0) - time < RESOLUTION:
             raise ValueError(
                 f"{names[early]} and {names[late]} are not one series: both have a frame at {time_text(time)}. "
                 "Give the files of one run; or pass cadence= if they share one reference image."

@@ -10,7 +10,7 @@ import numpy as np
 from .._containers import Frame, is_lazy, unwrap
 from .._coordinates import Grid, coincide, is_dated, resample, time_text
 from .._coordinates.align import comparable
-from .._coordinates.rotation import is_ambiguous, own_times, rotation_shown, settled, witnesses
+from .._coordinates.rotation import is_ambiguous, own_times, rotation_shown, settled, with_own_pointings, witnesses
 
 SAME_PIXEL = 0.5  # grids that agree to this many pixels are not reprojected
 HOUR = 3600.0
@@ -42,8 +42,10 @@ def companion_frames(name: str, images: Any, lazy: bool = False) -> list[Frame]:
     """Return `frames_of`, and let the pixels of a series with one pointing tell whether it was de-rotated."""
     frames = frames_of(name, images, lazy)
     grids = [frame.grid for frame in frames if frame.grid]
-    if len(grids) < len(frames) or not is_ambiguous(grids):
+    if len(grids) < len(frames):
         return frames
+    if not is_ambiguous(grids):
+        return [replace(frame, grid=grid) for frame, grid in zip(frames, with_own_pointings(grids))]
     defer = dask.delayed if lazy and any(is_lazy(frame.data) for frame in frames) else lambda function: function
     share = defer(_rotation_shown)([(frames[early], frames[late]) for early, late in witnesses(grids)])
     first = min(grids, key=lambda grid: grid.time or 0)

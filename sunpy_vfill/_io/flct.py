@@ -72,8 +72,8 @@ def _order(planes: np.ndarray, nx: int, ny: int, shape: tuple[int, ...] | None) 
         return "pyflct"
     if shape == (nx, ny):
         raise Refusal(
-            f"it has shape {(ny, nx)}, and reference {shape} looks transposed; give the image that was tracked, or pass "
-            "order='pyflct' if pyflct wrote the file"
+            f"it has shape {(ny, nx)}, and reference {shape} looks transposed; give the image that was tracked, or "
+            "pass order='pyflct' if pyflct wrote the file"
         )
     if as_flct > margin * as_pyflct:
         raise Refusal(

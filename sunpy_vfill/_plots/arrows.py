@@ -67,7 +67,7 @@ def draw_arrows(
             options = style | own | {key: value for key, value in kwargs.items() if key != "alpha"}
             drawn = axes.quiver(x, y, *still.arrows[:, y, x], **options)
             quiver = quiver or drawn
-            handles.append(Patch(color=colour, label=label))
+            handles.append(Patch(color=colour, label=label, alpha=BOLDEST**3 if label == "filled" else None))
     if quiver and legend:
         _add_key(axes, quiver, chosen["scale"], still.unit, 1 - step / shape[1])
         add_legend(axes, handles, columns=2)

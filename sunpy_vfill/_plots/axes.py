@@ -8,11 +8,13 @@ import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 from matplotlib.transforms import Bbox, TransformedBbox
 
 from .._coordinates import Grid, is_dated, time_text
 from .._coordinates.projection import header_wcs
 from .._coordinates.record import wcs_cards
+from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._methods import Periodic
 from .._notices import quiet
 
@@ -47,7 +49,7 @@ def check_frame(frame: Any, count: int) -> int:
 def frame_title(seconds: float | None, index: int, count: int) -> str:
     """Return a frame's date, and its place in a series."""
     words = [] if seconds is None else [date_text(seconds)]
-    return ", ".join(words if count == 1 else [*words, f"frame {index} of {count}"])
+    return ", ".join(words if count == 1 else [*words, f"frame {index + 1} of {count}"])
 
 
 def date_text(seconds: float) -> str:
@@ -80,11 +82,7 @@ def add_axes(figure: Figure, grid: Grid | None, *place: Any) -> Any:
             return figure.add_subplot(*place)
         wcs = header_wcs(wcs_cards(grid))
         wcs.array_shape = grid.shape
-        axes = figure.add_subplot(*place, projection=wcs)
-    for coord, size in zip(axes.coords, grid.shape[::-1]):
-        if grid.kind == "plane" and abs(grid.header["CDELT1"]) * size * coord.coord_unit > 5 * u.Mm:
-            coord.set_format_unit(u.Mm)
-    return axes
+        return figure.add_subplot(*place, projection=wcs)
 
 
 def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, legend_rows: int = 0) -> Any:
@@ -106,6 +104,8 @@ def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, le
             coord.set_axislabel(f"{AXIS_NAMES[grid.kind]} {name}")
     elif grid and grid.kind == "plane":
         for coord, name in zip(axes.coords, grid.wcs.wcs.ctype):
+            if not grid.lacks and pixel_sizes(pixel_steps(grid)).max() * max(shape) > 5e6:
+                coord.set_format_unit(u.Mm)
             coord.set_axislabel(f"{name.lower()} [{coord.get_format_unit()}]")
     axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(-0.5, shape[0] - 0.5), aspect="equal")
     # A blank title keeps room for the key of the arrows, which layouts do not see.
@@ -134,8 +134,9 @@ def add_colorbar(axes: Any, scale: Any, name: str, unit: u.UnitBase | None, exte
     bar = axes.figure.colorbar(scale, ax=axes, fraction=0.06, pad=0.03, aspect=aspect, extend=extend, label=label)
     place = TransformedBbox(Bbox.from_bounds(1.03, 0.04, 0.03, 0.92), axes.transAxes)
     bar.ax.set_axes_locator(lambda own, _: place.transformed(own.figure.transSubfigure.inverted()))
-    bar.formatter.set_powerlimits((-3, 4))
-    bar.formatter.set_useMathText(True)
+    if isinstance(bar.formatter, ScalarFormatter):
+        bar.formatter.set_powerlimits((-3, 4))
+        bar.formatter.set_useMathText(True)
     bar.ax.yaxis.set_offset_position("left")
 
 

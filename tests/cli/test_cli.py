@@ -10,39 +10,7 @@ from astropy.io import fits
 from matplotlib.image import imread
 
 import sunpy_vfill as vf
-from sunpy_vfill._cli import main
 from sunpy_vfill._cli.parser import EXAMPLES, make_parser
-
-SHAPE = (36, 48)
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line, status=0):
-        try:
-            code = main(shlex.split(line))
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return out, err
-
-    return run
-
-
-@pytest.fixture
-def images():
-    """Four magnetograms in b/, and a flow for each in flows/."""
-    sequence = vf.sample.magnetograms(4, SHAPE)
-    vx, vy = (part.data for part in vf.sample.scene(SHAPE).flow)
-    for folder in ("b", "flows"):
-        os.mkdir(folder)
-    for index, image in enumerate(sequence.maps):
-        image.save(f"b/{index}.fits")
-        vf.FlowField.from_flct(vx, vy, np.abs(image.data) > 10, reference=image, unit="km/s").save(
-            f"flows/{index}.fits"
-        )
-    return sequence
 
 
 def contents(folder):
@@ -65,7 +33,19 @@ def test_the_examples_in_the_help_parse(run, command):
 
 
 @pytest.mark.parametrize(
-    "typed", ["15G", "15 gauss", "1.5mT", " 15 GAUSS ", "15\N{NO-BREAK SPACE}Mx/cm²", "1.5e-3 tesla", "15 Mx/cm^2"]
+    "typed",
+    [
+        "15G",
+        "15g",
+        "1.5 MT",
+        "0.015kg",
+        "15 gauss",
+        "1.5mT",
+        " 15 GAUSS ",
+        "15\N{NO-BREAK SPACE}Mx/cm²",
+        "1.5e-3 tesla",
+        "15 Mx/cm^2",
+    ],
 )
 def test_quantities_as_people_type_them(typed):
     assert u.isclose(make_parser().parse_args(["fill", "a", "--threshold", typed]).threshold, 15 * u.G)
@@ -120,7 +100,7 @@ def test_validate_prints_the_table(run, images):
         ("", "COMMAND"),
         ("fill missing.fits", "missing.fits: No such file"),
         ("fill flows/0.fits --threshold 15", "not a number with a unit"),
-        ("fill flows/0.fits --threshold 1,5mT", "not a number with a unit"),
+        ("fill flows/0.fits --threshold 1,5mT", "not a number with a unit, because of its comma"),
         ("fill flows/0.fits --threshold 15G", "--magnetogram"),
         ("fill flows/0.fits --magnetogram b/0.fits --threshold 15km", "does not convert"),
         ("fill flows/0.fits --magnetogram b/0.fits --threshold 1T", "no measured pixel"),

@@ -9,6 +9,7 @@ import sunpy.map
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.nddata import VarianceUncertainty
+from astropy.time import Time
 from helpers import START, box, gappy, make_cube, make_map, python, scattered, smooth
 
 import sunpy_vfill as vf
@@ -186,3 +187,21 @@ def test_a_files_own_unit_and_grid_cannot_be_overruled():
     for options in ({"unit": "m/s"}, {"reference": make_map(gappy(), scale=2)}):
         with pytest.raises(ValueError, match="flow.fits: it has its own"):
             vf.read_flow("flow.fits", **options)
+
+
+@pytest.mark.parametrize("suffix", ["fits", "asdf"])
+def test_files_of_format_version_2_open_whole(suffix):
+    flow = vf.read_flow(Path(__file__).parents[1] / "data" / f"format_2.{suffix}")
+    np.testing.assert_allclose((flow.intervals - Time("2020-01-01T12:00:00")).sec, [[0, 720], [720, 1440]], atol=1e-3)
+    assert (flow.vx.meta["vf_turn"], flow.frames[1].vx.meta["crval1"], flow.report.guides) == (
+        "following",
+        71.002,
+        (False,),
+    )
+    np.testing.assert_array_equal(flow.report.skill == 1, ~flow.report.filled)
+    np.testing.assert_array_equal(flow.report.filled[1], np.indices((8, 10)).sum(axis=0) % 3 == 0)
+
+
+def test_a_file_of_version_1_gets_its_skill():
+    report = vf.read_flow(Path(__file__).parents[1] / "data" / "format_1.fits").report
+    assert ((report.skill > 0.9) & (report.skill <= 1)).all()

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import astropy.units as u
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from astropy.io import fits
 from astropy.nddata import StdDevUncertainty
 from distributed import Client
-from helpers import METHODS, gappy, make_cube, make_map, scattered, smooth
+from helpers import METHODS, forbid_computing, gappy, make_cube, make_map, scattered, smooth
 from ndcube import NDCubeSequence
 from sunpy.map import MapSequence
 
@@ -17,13 +18,6 @@ import sunpy_vfill as vf
 
 DATA = gappy((5, 24, 30)).astype(np.float32)
 FIELD = np.random.default_rng(0).normal(0, 10, DATA.shape) + 200 * (smooth(DATA.shape, 1) > 0.5)
-
-
-def forbid_computing():
-    def refuse(*args, **kwargs):
-        raise AssertionError("something was computed")
-
-    return dask.config.set(scheduler=refuse)
 
 
 def lazy(array, chunks=(2, 7, 11)):
@@ -123,3 +117,11 @@ def test_real_frames_go_from_images_to_a_file_eagerly_and_on_a_cluster(cluster, 
     np.testing.assert_array_equal([part.data for part in eager], [part.data for part in spread])
     np.testing.assert_array_equal(eager.report.origin, spread.report.origin)
     assert np.isfinite(eager.vorticity().data).all()
+
+
+@pytest.mark.parametrize("name", ["magnetogram", "guide", "mask", "domain"])
+def test_an_image_that_serves_all_frames_is_in_the_graph_once(name):
+    image = np.ones((300, 300))
+    options = {"magnetogram": image * u.G, "guide": image, "mask": image[None] < 0, "domain": "all"}
+    filled = vf.inpaint(da.zeros((30, 300, 300), chunks=(1, -1, -1)), method="kriging", **{name: options[name]})
+    assert sum(len(cloudpickle.dumps(task)) for task in dict(filled.__dask_graph__()).values()) < 2 * image.nbytes

@@ -1,9 +1,13 @@
+from pathlib import Path
+
+import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from astropy.visualization.wcsaxes import WCSAxes
-from helpers import box, gappy, make_cube, make_map
+from helpers import box, gappy, make_cube, make_map, series, smooth
 from matplotlib.quiver import QuiverKey
+from PIL import Image, ImageSequence
 
 import sunpy_vfill as vf
 
@@ -58,3 +62,53 @@ def test_axes_on_another_grid_and_a_frame_out_of_range_are_refused(filled):
 
 def test_a_flow_on_another_grid_gets_its_own_figure(filled):
     assert filled[0].plot().figure is not vf.FlowField(make_map(gappy()), make_map(gappy())).plot().figure
+
+
+def test_filled_flow_fades_with_depth_and_nothing_covers_the_data():
+    gaps = np.indices((40, 60))[1] > 15
+    flow = vf.FlowField(*map(make_map, smooth((2, 40, 60)))).inpaint(mask=gaps)
+    axes = flow.plot(step=4, scale=500 * u.m / u.s, colors=("red", "blue"), headwidth=5)
+    axes.figure.canvas.draw()
+    measured, filled = axes.collections
+    assert (measured.get_facecolor() == [1, 0, 0, 1]).all()
+    assert (measured.scale, filled.headwidth) == (0.5 / 4, 5)
+    assert (np.diff(filled.get_facecolor()[filled.Y == 2, 3]) < 0).all()
+    assert not axes.get_legend().get_window_extent().overlaps(axes.bbox)
+    assert axes.get_title() == "2020-03-01 12:00:00 UTC"
+    plt.close()
+    near, far = np.array_split(flow.plot_lic().images[0].get_array()[..., :3], 4, axis=1)[::3]
+    assert far.std() < near.std() / 3
+
+
+def test_an_offset_image_is_not_one_colour(filled):
+    shown = filled[0].plot((3000 + 400 * smooth((40, 50)) - 6000) * u.m / u.s).images[0]
+    assert 0.3 < shown.norm(shown.get_array()).mean() < 0.7
+    assert shown.colorbar is not None
+
+
+def test_a_series_says_which_frame_it_shows_and_errors_need_kriging():
+    flow = series().inpaint(method="kriging")
+    axes = flow.plot_error(frame=1)
+    assert axes.get_title() == "2020-03-01 12:12:00 UTC, frame 2 of 4"
+    right = np.sqrt((flow.report.error[0, 1] ** 2 + (flow.report.error[1, 1] / 1000) ** 2) / 2)
+    np.testing.assert_allclose(axes.images[0].get_array().filled(np.nan), right)
+    assert flow.plot().get_title().endswith("frame 1 of 4")
+    with pytest.raises(ValueError, match="no errors"):
+        series().inpaint().plot_error()
+
+
+def test_a_movie_has_every_frame_and_fixed_scales(capfd):
+    data = np.arange(1.0, 4)[:, None, None] * np.ones((3, 12, 16))
+    flow = vf.FlowField(make_cube(data), make_cube(0 * data))
+    flow.animate("flow.gif", colors=("red", "blue"), legend=False, step=4, progress=True)
+    assert "100%" in capfd.readouterr().err
+    with Image.open("flow.gif") as movie:
+        pictures = np.array([frame.convert("RGB") for frame in ImageSequence.Iterator(movie)], int)
+    ink = (pictures[..., 0] - pictures[..., 2] > 128).sum(axis=(1, 2))
+    assert len(ink) == 3
+    assert ink[0] < ink[1] < ink[2]
+    flow.animate("flow.mp4", kind="lic")
+    assert b"ftyp" in Path("flow.mp4").read_bytes()[:16]
+    for name, error in (("flow.gif", FileExistsError), ("flow.avi", ValueError)):
+        with pytest.raises(error, match=name):
+            flow.animate(name)

@@ -1,7 +1,12 @@
+import re
+import warnings
+
 import astropy.units as u
+import dask.array as da
 import numpy as np
 import pytest
-from helpers import START, make_cube, make_map, smooth
+from astropy.io import fits
+from helpers import START, forbid_computing, make_cube, make_map, python, smooth
 from scipy import ndimage
 from sunpy.map import MapSequence
 
@@ -132,3 +137,82 @@ def test_a_cube_of_images():
 def test_bad_input(images, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         vf.track(images, **options)
+
+
+@pytest.mark.parametrize(("shape", "sigma"), [((60, 90), 8), ((7, 40), 4), ((300, 20), 1), ((280, 270), 1.9)])
+def test_tiles_give_what_flct_gives_for_the_whole_image(shape, sigma):
+    from pyflct import _flct
+
+    images = moving(shape, (0.3, 0))
+    out = [np.zeros(images[0].data.size) for _ in range(3)]
+    right = _flct.pyflct(1, *(b.data for b in images), *shape[::-1], 1.0, 1.0, sigma, *out, 0.0, 0, 0, 0.0, *[0] * 6)[2]
+    with warnings.catch_warnings(action="ignore", category=vf.VfillWarning):
+        flow = vf.track(images, sigma=sigma)
+    shifts = flow.vy.data * 720 / flow.pixel_size[1].value
+    assert np.isnan(shifts).mean() < 0.05
+    np.testing.assert_allclose(np.nan_to_num(shifts - right.reshape(shape)), 0, atol=1e-4)
+
+
+def test_nothing_that_flct_is_given_ends_the_process():
+    code = """
+        import itertools, warnings
+        import astropy.units as u, numpy as np, sunpy_vfill as vf
+        warnings.simplefilter("ignore", vf.VfillWarning)
+        rng, done = np.random.default_rng(0), 0
+        shapes, sizes = [(1, 9), (5, 5), (6, 6), (7, 30)], [1e-310, 1, 1e300]
+        cases = itertools.product(shapes, [0.5, 1, 200], [None, 1e-9, 19], sizes)
+        for shape, sigma, kr, size in cases:
+            try:
+                vf.track(size * rng.normal(size=(2, *shape)), sigma=sigma, kr=kr, pixel=1 * u.km, cadence=1 * u.s)
+                done += 1
+            except ValueError:
+                pass
+        print(done)
+    """
+    assert python(code) == "36"
+
+
+def test_a_hole_in_time_is_named_and_each_step_recorded():
+    with pytest.warns(vf.VfillWarning, match=r"2 \(2020-03-01T12:24:00.000\) and 3 .* 16560 s apart"):
+        flow = vf.track(moving(shift=(0, 0.05), times=(0, 720, 1440, 18000)))
+    assert [frame.vx.meta["vf_dt"] for frame in flow.frames] == [720, 720, 16560]
+
+
+def test_noise_without_a_threshold_and_a_fill_of_nothing_are_warned_of():
+    with pytest.warns(vf.VfillWarning) as caught:
+        vf.track(vf.sample.magnetograms(2, (64, 64)))
+    assert re.search(r"threshold=[34]\d \* u.G", " ".join(str(item.message) for item in caught))
+    with pytest.warns(vf.VfillWarning, match="nothing was filled"):
+        vf.track(moving()).inpaint()
+
+
+def test_shifts_beyond_the_window_are_warned_of():
+    with pytest.warns(vf.VfillWarning, match="beyond sigma"):
+        flow = vf.track(moving(shift=(0, 11)))
+    assert np.nanmax(np.abs(flow.vx.data)) <= 8.01 * PIXEL_PER_STEP
+
+
+def test_bare_images_in_every_form_give_one_flow():
+    frames = np.array([image.data for image in moving(times=(0, 720, 1440))])
+    fits.writeto("cube.fits", frames)
+    np.savez("cube.npz", other=frames[::-1], images=frames)
+    scale = {"pixel": 364.42 * u.km, "cadence": 12 * u.min}
+    right = vf.track(frames, **scale)
+    np.testing.assert_allclose(pixels(right), [0, 0.9], atol=0.1)
+    with forbid_computing():
+        lazy = vf.track(da.from_array(frames, (2, 20, 30)), **scale)
+    for flow in (lazy, *(vf.track(given, **scale) for given in ("cube.fits", "cube.npz[images]", list(frames * u.G)))):
+        np.testing.assert_array_equal(flow.vx.data, right.vx.data)
+    assert right.intervals.to_value(u.s).tolist() == [[0, 720], [720, 1440]]
+    with pytest.raises(ValueError, match="pass pixel= and cadence="):
+        vf.track("cube.fits")
+    with pytest.raises(ValueError, match="its own coordinates"):
+        vf.track(moving(), **scale)
+
+
+def test_the_moat_of_a_real_sunspot_flows_outward(data_folder):
+    path = data_folder / "hmi_continuum" / "cube_sunspot.fits"
+    mean = vf.track(fits.getdata(path)[:12], pixel=0.504 * u.arcsec, cadence=720 * u.s, sigma=8).mean()
+    y, x = np.indices((128, 128)) - 64
+    ring = np.abs(np.hypot(x, y) - 35) < 8
+    assert np.nanmean((x * mean.vx.data + y * mean.vy.data)[ring] / np.hypot(x, y)[ring]) > 0.15

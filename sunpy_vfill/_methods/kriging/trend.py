@@ -12,6 +12,8 @@ from .vecchia import Whitener
 
 SMOOTHING = (0, 0.8, 1.6, 3.2, 6.4, 12.8)  # pixels
 EVIDENCE = 6.0  # the log Bayes factor that a group of terms must earn, so that a useless guide is left out
+TAILS = 4.0  # degrees of freedom
+LEAST_GAIN = 0.005  # of that log Bayes factor for each value, since in many values any flaw of the model is evident
 STRENGTHS = 10.0 ** np.arange(-1, 7, 0.5)  # trial prior variances of the coefficients, against their errors
 
 Term = tuple[int, float, tuple[tuple[int, int] | None, ...]]  # guide, smoothing, and each component's derivative
@@ -40,6 +42,9 @@ def guided_trend(
     if not target.any():  # constant measurements leave nothing to explain
         return None
     design = np.array(frame.workers.map(lambda term: whitened(_image(frame, guides, term)[:, *points.T].T), terms))
+    # A few large misses would pass for evidence, so each counts as under Student's law.
+    trust = (1 + (target / target.std()) ** 2 / TAILS) ** -0.5
+    design, target = design * trust, target * trust
     lengths = np.sqrt(np.einsum("pn,pn->p", design, design)) + 1e-300
     design /= lengths[:, None]
     gram, projection = np.einsum("pn,qn->pq", design, design), np.einsum("pn,n->p", design, target)
@@ -60,7 +65,7 @@ def guided_trend(
             for strength in STRENGTHS
         ]
         best = max(trials, key=lambda trial: evidence(trial)[0])
-        if not evidence(best)[0] > evidence(strengths)[0] + EVIDENCE:
+        if not evidence(best)[0] > evidence(strengths)[0] + EVIDENCE + LEAST_GAIN * len(target):
             break
         strengths = best
     if not strengths.any():

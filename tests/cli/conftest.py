@@ -1,0 +1,36 @@
+import os
+import shlex
+
+import numpy as np
+import pytest
+
+import sunpy_vfill as vf
+from sunpy_vfill._cli import main
+
+
+@pytest.fixture
+def run(capsys):
+    def run(line, status=0):
+        try:
+            code = main(shlex.split(line))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        assert code == status, err
+        return out, err
+
+    return run
+
+
+@pytest.fixture
+def images():
+    """Four magnetograms in b/, and a flow for each in flows/."""
+    sequence = vf.sample.magnetograms(4, (36, 48))
+    vx, vy = (part.data for part in vf.sample.scene((36, 48)).flow)
+    for folder in ("b", "flows"):
+        os.mkdir(folder)
+    for index, image in enumerate(sequence.maps):
+        image.save(f"b/{index}.fits")
+        flow = vf.FlowField.from_flct(vx, vy, np.abs(image.data) > 10, reference=image, unit="km/s")
+        flow.save(f"flows/{index}.fits")
+    return sequence
