@@ -17,11 +17,12 @@ def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile on first call, without the GIL, and keep the result on disk where any cache folder is writable."""
     # Numba checks only the kernel's own file for changes, and not those whose code it compiles into it. It names a
     # cache after the function, so a digest of them all in that name keeps old machine code from running.
-    function.__qualname__ += f"_{_digest(function.__module__.split('.')[1])}"
+    function.__qualname__ += f"_{_digest(Path(function.__code__.co_filename).parent)}"
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True, **options)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:
-        return numba.njit(function, nogil=True, error_model="numpy", **options)
+        return numba.njit(function, **options)
 
 
 def vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,9 +46,9 @@ def inline_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _digest(layer: str) -> str:
-    """Return a digest of the version, and of all the source that a kernel in this folder of the package may call."""
+def _digest(folder: Path) -> str:
+    """Return a digest of the version, and of all the source that a kernel in this folder may call."""
     numerics, digest = Path(__file__).parent, hashlib.sha256(version.encode())
-    for path in sorted({*numerics.glob("*.py"), *numerics.with_name(layer).rglob("*.py")}):
+    for path in sorted({*numerics.glob("*.py"), *folder.glob("*.py")}):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
