@@ -19,7 +19,7 @@ DEPTHS = {"all": (0, np.inf), "near the edge": (0, 2), "between": (2, 4), "deep 
 
 
 class Case(NamedTuple):
-    truth: np.ndarray  # (components, y, x)
+    truth: np.ndarray  # (components, y, x), or (components, time, y, x)
     gaps: np.ndarray
     guide: np.ndarray | None = None
 
@@ -29,7 +29,7 @@ class Case(NamedTuple):
 
     def error(self, filled):
         """The RMS error in the gaps, over that of filling with each component's mean."""
-        anomaly = self.truth - self.truth.mean(axis=(1, 2), keepdims=True)
+        anomaly = self.truth - self.truth.mean(axis=tuple(range(1, self.truth.ndim)), keepdims=True)
         return np.sqrt(np.mean((filled - self.truth)[:, self.gaps] ** 2) / np.mean(anomaly[:, self.gaps] ** 2))
 
     def coverage(self, filled, deviation, where=True):
@@ -79,6 +79,33 @@ def main_cases():
             cases["muram-random"] = Case(flow, paper_mask(rise.shape), rise)
             cases["muram-weak"] = Case(flow, np.abs(box["bz"]) < 15, rise)
     return cases
+
+
+def noisy_case(seed=0):
+    """Return a Hinode case, its measurements, and their known deviations: 0.05 to 1 times the flow's RMS."""
+    rng, truth = np.random.default_rng(seed), hinode()[:, 100 * seed :, 200 * seed :][:, :256, :256]
+    deviation = truth.std() * np.exp(rng.uniform(np.log(0.05), 0, truth.shape[1:]))
+    return Case(truth, rng.random(truth.shape[1:]) < 0.6), truth + deviation * rng.normal(size=truth.shape), deviation
+
+
+def series_cases(start=0, corner=(60, 420)):
+    """Return 24 frames of ocean currents and of a jet, with gaps at random and where real magnetograms are weak."""
+    cases, files = {}, sorted(DATA.glob("sharp_377_hourly/*.fits"))[:24]
+    for name, rows in (("ocean", 21), ("jet", None)):
+        with np.load(DATA / name / "flow.npz") as saved:
+            truth = np.array([saved["vx"], saved["vy"]], float)[:, start : start + 24, :rows]
+        box = tuple(slice(first, first + size) for first, size in zip(corner, truth.shape[2:]))
+        cases[f"{name}-random"] = Case(truth, paper_mask(truth.shape[1:], start))
+        cases[f"{name}-weak"] = Case(truth, np.array([np.abs(fits.getdata(path)[box]) < 20 for path in files]))
+    return cases
+
+
+def tracked_cases():
+    """Return FLCT's flows between real continuum images, whose frames hardly correlate."""
+    images = fits.getdata(DATA / "hmi_continuum" / "cube_sunspot.fits")
+    truth = np.stack([_tracked(images[index:]) for index in range(12)], axis=1).clip(-8, 8)
+    masks = {"random": paper_mask(truth.shape[1:]), "weak": [patchy_mask((128, 128), 0.7, 4, n) for n in range(12)]}
+    return {f"flct-{name}": Case(truth, np.array(mask)) for name, mask in masks.items()}
 
 
 def other_cases(seed=0):

@@ -18,6 +18,7 @@ from .._notices import muted, warn
 from .._pipeline.inpaint import NO_GAPS, inpaint
 from .._pipeline.plan import check_seed, frame_number
 from .._pipeline.report import summary
+from .._pipeline.trials.choice import CANDIDATES
 from .._validation.validate import validate
 from . import files
 from .batch import Product, Task, run_tasks
@@ -67,7 +68,7 @@ def run_validate(options: Namespace) -> int:
     """Print the table of one input."""
     data = files.load(options.input, options)
     arguments = _arguments(data, options, list_companions(options, None))
-    methods = [name for names in options.methods for name in names.split(",") if name]
+    methods = options.methods if options.methods is CANDIDATES else ",".join(options.methods).replace(",", " ").split()
     table = validate(
         data, methods=methods, rounds=options.rounds, rng=options.seed, progress=wants_progress(options), **arguments
     )

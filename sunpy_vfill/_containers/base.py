@@ -98,6 +98,8 @@ class FrameStack:
     seconds: np.ndarray | None = None  # likewise
     cards: dict[str, Any] = field(default_factory=dict)  # this package's own, from the container's header
     report: Any = None  # of the fill that made this very container, if it is known
+    uncertainty: Any = None  # astropy's
+    layered: bool = False  # whether the frames lie along something other than time, such as wavelength or height
 
     def __post_init__(self) -> None:
         shape = self.data.shape

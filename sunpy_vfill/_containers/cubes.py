@@ -9,7 +9,7 @@ from ndcube import NDCollection, NDCube, NDCubeSequence
 from sunpy.map import GenericMap
 
 from .._coordinates import Grid
-from .._coordinates.cubes import locate_cube
+from .._coordinates.cubes import is_layered, locate_cube
 from .._coordinates.headers import series_wcs
 from .._coordinates.keys import blank_value, own_cards, unit_text
 from .._coordinates.projection import header_wcs
@@ -93,4 +93,17 @@ def _stack(cube: NDCube) -> FrameStack:
         return own_coordinates(updated(cube, unit, data, gaps, error, cards))
 
     blank, cards = blank_value(cube.meta), own_cards(cube.meta)
-    return FrameStack(cube.data, rebuild, axes, cube.mask, blank, unit, grids, seconds, cards, recall(cube))
+    return FrameStack(
+        cube.data,
+        rebuild,
+        axes,
+        cube.mask,
+        blank,
+        unit,
+        grids,
+        seconds,
+        cards,
+        recall(cube),
+        cube.uncertainty,
+        is_layered(cube, axes),
+    )

@@ -87,4 +87,5 @@ def _stack(image: GenericMap) -> FrameStack:
         seconds=None if time is None else np.array([time]),
         cards=own_cards(image.meta),
         report=recall(image),
+        uncertainty=image.uncertainty,
     )

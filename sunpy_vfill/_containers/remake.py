@@ -4,15 +4,15 @@ import copy
 from typing import Any
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
-from astropy.nddata import StdDevUncertainty
 from ndcube import NDCube
 from sunpy.map import GenericMap
 
 from .._coordinates.keys import STALE
 from .._coordinates.maps import cropped_meta
 from .._notices import quiet
-from .base import unwrap
+from .base import FrameStack, float_type, is_lazy, unwrap
 from .cubes import own_coordinates
 from .maps import styled
 from .nddata import POWERS, shallow_copy
@@ -62,20 +62,29 @@ def uncertainty_part(source: Any, index: Any, factor: float = 1.0) -> Any:
     if factor == 1:
         return type(old)(array, unit=old._unit, copy=False)
     power = POWERS.get(type(old), 1)
-    return type(old)(array * (factor**power * _to_own_unit(source, power)), copy=False)
+    return type(old)(array * (factor**power * _to_own_unit(unwrap(source).parts[0][0], power)), copy=False)
 
 
 def deviations(source: Any) -> Any:
-    """Return the uncertainty as standard deviations in the unit of the data, or None."""
-    old = source.uncertainty
-    if type(old) not in POWERS:
+    """Return a container's uncertainty as standard deviations in the unit of the data, or None."""
+    return standard_deviations(unwrap(source).parts[0][0]) if type(source.uncertainty) in POWERS else None
+
+
+def standard_deviations(stack: FrameStack) -> Any:
+    """Return the same for a stack. An uncertainty of unknown kind is taken as standard deviations."""
+    if stack.uncertainty is None:
         return None
-    power = POWERS[type(old)]
+    power = next((power for kind, power in POWERS.items() if isinstance(stack.uncertainty, kind)), 1)
+    array = stack.uncertainty.array
+    array = array if is_lazy(array) else np.asanyarray(array)
+    array = (da.ma if is_lazy(array) else np.ma).filled(
+        np.broadcast_to(array, stack.data.shape).astype(float_type(array.dtype)), np.nan
+    )
     with np.errstate(divide="ignore", invalid="ignore"):
-        array = np.broadcast_to(old.array, source.data.shape) * _to_own_unit(source, power)
-        return array if type(old) is StdDevUncertainty else array ** (1 / power)
+        array = array * _to_own_unit(stack, power)
+        return array if power == 1 else array ** (1 / power)
 
 
-def _to_own_unit(source: Any, power: int) -> float:
-    own, unit = source.uncertainty._unit, unwrap(source).parts[0][0].unit
-    return 1.0 if own is None or unit is None else float(own.to(unit**power))
+def _to_own_unit(stack: FrameStack, power: int) -> float:
+    own = stack.uncertainty._unit
+    return 1.0 if own is None or stack.unit is None else float(own.to(stack.unit**power))

@@ -62,6 +62,20 @@ def locate_cube(cube: NDCube) -> tuple[tuple[int, int], list[Grid] | None, np.nd
     return axes, grids, np.array([grid.time for grid in grids])
 
 
+def is_layered(cube: NDCube, axes: tuple[int, int]) -> bool:
+    """Tell whether a cube's frames, with y and x as these axes from the end, lie along wavelength, polarisation or height."""
+    others = [axis for axis in range(cube.data.ndim) if -1 - axis not in axes and cube.data.shape[-1 - axis] > 1]
+    if not others:
+        return False
+    low_level = cube.wcs.low_level_wcs
+    with quiet():
+        wcs, kept = fits_wcs(cube.wcs)
+    if wcs is not None and any(wcs.wcs.cunit[kept[axis]].is_equivalent(u.m) for axis in others):
+        return True
+    kinds = zip(low_level.world_axis_physical_types, low_level.axis_correlation_matrix[:, others].any(axis=1))
+    return any(varies and (name or "").startswith(("em.", "spect.", "phys.polarization")) for name, varies in kinds)
+
+
 def fits_wcs(wcs: Any) -> tuple[WCS | None, list[int]]:
     """Return the FITS WCS under any slicing, if there is one, and its axes that are left."""
     base = wcs = copy.deepcopy(wcs)

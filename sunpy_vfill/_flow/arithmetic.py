@@ -13,7 +13,7 @@ from .._containers.remake import deviations, uncertainty_part, with_values
 from .._containers.storage import data_and_mask
 from .._coordinates import coincide, is_dated, same_numbers, time_text
 from .._coordinates.times import RESOLUTION, tolerance
-from .._methods import Origin, is_filled
+from .._methods import Origin, is_filled, is_measured
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report, merged_origin
 from .._pipeline.trust import skills
@@ -52,7 +52,7 @@ def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, 
     reports = [report for _, report in flows if report is not None]
     origins = [origins_of(pair, parts, report) for (pair, report), parts in zip(flows, stacks)]
     origin = merged_origin(*origins)
-    exists = (origin == int(Origin.MEASURED)) | is_filled(origin)
+    exists = is_measured(origin) | is_filled(origin)
     main = int(stacks[1][0].data.ndim > stacks[0][0].data.ndim)  # of a series and a mean, the result is the series
     cards: dict[str, Any] = {"vf_lost": True if any(map(record_is_lost, stacks)) else None}
     if not all("vf_mean" in parts[0].cards for parts in stacks):
@@ -84,7 +84,7 @@ def with_errors(report: Report, pair: Pair, errors: list[Any] | None) -> Report:
     """Return a report whose error and skill follow from each component's standard deviations."""
     if errors is None or errors[0] is None or errors[1] is None:
         return replace(report, error=None, skill=None)
-    error = np.stack([np.where(is_filled(report.origin), part, np.nan) for part in errors])
+    error = np.stack([np.where(report.origin > int(Origin.UNFILLED), part, np.nan) for part in errors])
     return replace(report, error=error, skill=skills(unwrap(pair).parts[0], error, report.origin))
 
 

@@ -20,9 +20,9 @@ from .._containers import float_type, is_lazy, plane, unwrap
 from .._coordinates import Grid
 from .._coordinates.keys import without_place
 from .._coordinates.projection import BARE
-from .._methods import Origin, is_filled
+from .._methods import is_filled, is_measured
 from .._pipeline.plan import record_is_lost
-from .._pipeline.report import Report
+from .._pipeline.report import Report, least_measured
 from .._pipeline.trust import depth_of
 from .arithmetic import Pair, origins_of, stated_error, values, with_errors
 from .build import new_component
@@ -104,7 +104,7 @@ def _summed(frames: Sequence[tuple[Any, Any, Any]], defer: Callable[[Any], Any])
 def _of_frame(image: Any, error: Any, origin: Any) -> Sums:
     image, error, origin = plane(image).astype(float), plane(error), plane(origin)
     filled = is_filled(origin) & np.isfinite(image)
-    measured = (origin == Origin.MEASURED) & np.isfinite(image)
+    measured = is_measured(origin) & np.isfinite(image)
     known = filled | measured
     if np.isnan(error[filled]).any():
         error = np.where(np.isnan(error), _likely_error(image, measured), error)
@@ -139,7 +139,9 @@ def _likely_error(image: np.ndarray, measured: np.ndarray) -> np.ndarray:
 def _joined(first: Sums, second: Sums) -> Sums:
     count, both = first.count + second.count, (first.count > 0) & (second.count > 0)
     step, weight = second.mean - first.mean, second.count / np.maximum(count, 1)
-    origin = np.where(both, np.maximum(first.origin, second.origin), np.where(first.count, first.origin, second.origin))
+    origin = np.where(
+        both, least_measured(first.origin, second.origin), np.where(first.count, first.origin, second.origin)
+    )
     steps = []
     if both.any():
         scarcity = float(np.mean(1 / first.count[both])), float(np.mean(1 / second.count[both]))

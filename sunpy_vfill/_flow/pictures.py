@@ -18,7 +18,7 @@ from .._coordinates.times import UNDATED, is_dated
 from .._gaps.companions import companion_frames, match, on_grid
 from .._io.base import atomically
 from .._io.images import opened
-from .._methods import Origin, is_filled
+from .._methods import Origin, is_filled, is_measured
 from .._notices import progress_bar
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report
@@ -60,7 +60,7 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
         if fade and skill is not None and fade != "depth":
             trust = np.nan_to_num(skill)
         elif fade and filled.any():
-            trust = 1 / (1 + (depth_of(np.asarray(origin == Origin.MEASURED), periodic) / HALF_TRUSTED) ** 2)
+            trust = 1 / (1 + (depth_of(is_measured(origin), periodic) / HALF_TRUSTED) ** 2)
         error, picture, picture_unit = None, None, None
         if errors[0] is not None and errors[1] is not None:
             factor = stacks[1].unit.to(stack.unit) if stack.unit and stacks[1].unit else 1.0

@@ -1,7 +1,7 @@
 """From one frame and all that the user said about it, to what a method is given."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ class FrameInputs:
     label: str
     components: tuple[Frame, ...]
     mask: Any
+    noise: tuple[Any, ...]  # each component's standard deviations, or None
     earlier: Any  # the origin codes of an earlier fill, or None
     refill: bool  # whether that fill's pixels are gaps again
     lost: bool  # whether there are earlier fills of which nothing tells where they are
@@ -84,6 +85,13 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
     values = np.array([image[measured] for image in images], float)
     seed = np.random.SeedSequence(inputs.seed, spawn_key=(inputs.stream,))
     gappy = GappyFrame(values, measured, gaps, inputs.periodic, seed, np.array(factors), workers, guides)
+    if any(image is not None for image in inputs.noise):
+        noise = np.array(
+            [np.zeros(values.shape[1]) if image is None else plane(image)[measured] for image in inputs.noise], float
+        )
+        if (noise < 0).any():
+            raise ValueError("The data's uncertainty is negative at a measured pixel; mend it, or set it to None.")
+        gappy = replace(gappy, noise=np.where(np.isnan(noise), 0, noise))
     return gappy, rejected, gauss
 
 

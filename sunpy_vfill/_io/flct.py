@@ -11,7 +11,7 @@ import numpy as np
 
 from .._containers import unwrap
 from .._containers.pairs import read_pair
-from .._methods import Origin, is_filled
+from .._methods import Origin
 from .._notices import warn
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report
@@ -53,7 +53,7 @@ def write(path: Path, pair: Pair, report: Report | None) -> None:
         raise ValueError(f"A .dat file holds one frame, and this flow has {len(frames)}; save it as .fits or .asdf.")
     flow = read_pair(frames[0])
     origin = np.zeros(1) if report is None else np.asarray(report.origin).reshape(flow.shape[1:])
-    vm = np.where(is_filled(origin), 0.5, origin == Origin.MEASURED)
+    vm = np.where(origin > Origin.UNFILLED, 0.5, origin == Origin.MEASURED)
     if record_is_lost(unwrap(pair).parts[0]):
         warn("The flow no longer tells which of its pixels were filled, so vm marks them all as measured.")
     with path.open("xb") as file:

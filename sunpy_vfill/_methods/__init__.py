@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .base import GappyFrame, GapValues, Method, Origin, Periodic, is_filled
+from .base import GappyFrame, GapValues, Method, Origin, Periodic, is_filled, is_measured
 from .dctpls import DCTPLS
 from .harmonic import Harmonic
 from .kriging import Kriging
@@ -10,7 +10,7 @@ from .regions import fill, fill_regions
 from .walks import MMC, SMC
 
 __all__ = ["DCTPLS", "METHODS", "MMC", "SMC", "GapValues", "GappyFrame", "Harmonic", "Kriging", "Method", "Origin"]
-__all__ += ["Periodic", "fill", "fill_regions", "is_filled", "resolve"]
+__all__ += ["Periodic", "fill", "fill_regions", "is_filled", "is_measured", "resolve"]
 
 METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}
 

@@ -2,7 +2,9 @@
 
 import enum
 import numbers
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -40,11 +42,18 @@ class Origin(enum.IntEnum):
     SOLVED = 5
     #: Filled earlier, or by another program, as FLCT marks with ``vm = 0.5``.
     INTERPOLATED = 6
+    #: Measured, and then replaced by kriging's estimate of the flow without noise.
+    DENOISED = 7
 
 
 def is_filled(origin: Any) -> Any:
-    """Return where an array of `Origin` codes marks values that were not measured."""
-    return origin > int(Origin.UNFILLED)
+    """Return where an array of `Origin` codes marks values at pixels that were not measured."""
+    return (origin > int(Origin.UNFILLED)) & (origin != int(Origin.DENOISED))
+
+
+def is_measured(origin: Any) -> Any:
+    """Return where an array of `Origin` codes marks pixels that were measured, denoised or not."""
+    return (origin == int(Origin.MEASURED)) | (origin == int(Origin.DENOISED))
 
 
 @dataclass(frozen=True)
@@ -59,11 +68,22 @@ class GappyFrame:
     unit_factors: np.ndarray  # (components,), which bring all components to one unit
     workers: Workers
     guides: tuple[np.ndarray, ...] = ()  # float64 (y, x), finite everywhere
+    noise: np.ndarray | None = None  # the standard deviations of the values, 0 where none is stated
+    time: float = 0.0  # in usual steps of its series
+    denoise: bool = False  # whether values are wanted at the measured pixels too
+    context: bool = False  # whether it only informs other frames
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """The pixels at which an answer is wanted."""
+        if self.context:
+            return np.zeros_like(self.gaps)
+        return self.gaps | self.measured if self.denoise else self.gaps
 
 
 @dataclass(frozen=True)
 class GapValues:
-    """A method's answer at the gaps, in row order."""
+    """A method's answer at the wanted pixels, in row order."""
 
     values: np.ndarray  # float64 (components, gaps), NaN where unfilled
     origin: np.ndarray | Origin = Origin.SOLVED
@@ -79,6 +99,19 @@ class Method:
     _name: ClassVar[str]
     _takes_guide: ClassVar[bool] = False
     _gives_error: ClassVar[bool] = False
+
+    @property
+    def _window(self) -> int:
+        """The frames on each side that may inform a frame."""
+        return 0
+
+    @property
+    def _denoises(self) -> bool:
+        return False
+
+    def _fill_frames(self, frames: Sequence[GappyFrame]) -> list[GapValues]:
+        """Answer for each frame that wants any pixel. Their domain is connected, and has a measured pixel."""
+        return [self._fill(frame) for frame in frames]
 
     def _fill(self, frame: GappyFrame) -> GapValues:
         """Fill a connected domain that has both gaps and measured pixels."""

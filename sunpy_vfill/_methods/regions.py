@@ -1,61 +1,78 @@
 """Fill each connected part of a domain from its own measurements alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
 
 from .base import GappyFrame, GapValues, Method, Origin, Periodic
 
-
-def fill(method: Method, frame: GappyFrame) -> GapValues:
-    """Fill any frame. Gaps in a part of the domain that has no measurement stay NaN."""
-    return fill_regions(method._fill, frame, len(frame.values), method._gives_error)
+Solve = Callable[[Sequence[GappyFrame]], list[GapValues]]
 
 
-def fill_regions(solve: Callable[[GappyFrame], GapValues], frame: GappyFrame, rows: int, with_error: bool) -> GapValues:
-    """Join the answers of ``solve``, which have ``rows`` values for each gap, on every region."""
-    if frame.gaps.any() and frame.measured.any() and (frame.gaps | frame.measured).all():
-        return solve(frame)
-    values = np.full((rows, np.count_nonzero(frame.gaps)), np.nan)
-    error = values.copy() if with_error else None
-    origin = np.full(values.shape[1], Origin.UNFILLED, np.uint8)
-    converged, guides = True, frozenset[int]()
-    for region, where in _split(frame):
-        part = solve(region)
-        values[:, where] = part.values
-        origin[where] = part.origin
-        if error is not None:
-            error[:, where] = part.error
-        converged &= part.converged
-        guides |= part.guides
-    return GapValues(values, origin, error, converged, guides)
+def fill(method: Method, frames: Sequence[GappyFrame]) -> list[GapValues]:
+    """Answer for each frame. Gaps in a part of the domain that has no measurement stay NaN."""
+    return fill_regions(method._fill_frames, frames, len(frames[0].values), method._gives_error)
 
 
-def _split(frame: GappyFrame) -> Iterator[tuple[GappyFrame, np.ndarray]]:
-    """Yield each region that can be filled, cropped, with the places of its gaps among all gaps."""
-    labels = _label(frame.measured | frame.gaps, frame.periodic)
-    wanted = np.intersect1d(np.unique(labels[frame.gaps]), np.unique(labels[frame.measured]))
-    place = np.zeros(labels.shape, np.int32)
-    for kind in (frame.measured, frame.gaps):
-        place[kind] = np.arange(np.count_nonzero(kind), dtype=np.int32)
+def fill_regions(solve: Solve, frames: Sequence[GappyFrame], rows: int, with_error: bool) -> list[GapValues]:
+    """Join the answers of ``solve``, which have ``rows`` values for each wanted pixel, on every region."""
+    measured, wanted = (np.any([getattr(frame, name) for frame in frames], axis=0) for name in ("measured", "wanted"))
+    domain = measured | np.any([frame.gaps for frame in frames], axis=0)
+    if wanted.any() and measured.any() and domain.all():
+        answers = iter(solve(frames))
+        return [next(answers) if frame.wanted.any() else _unfilled(frame, rows, with_error) for frame in frames]
+    results = [_unfilled(frame, rows, with_error) for frame in frames]
+    for regions, places in _split(frames, domain, measured, wanted):
+        for index, part in zip((index for index, region in enumerate(regions) if region.wanted.any()), solve(regions)):
+            whole: Any = results[index]
+            whole.values[:, places[index]], whole.origin[places[index]] = part.values, part.origin
+            if with_error:
+                whole.error[:, places[index]] = part.error
+            results[index] = replace(
+                whole, converged=whole.converged and part.converged, guides=whole.guides | part.guides
+            )
+    return results
+
+
+def _unfilled(frame: GappyFrame, rows: int, with_error: bool) -> GapValues:
+    values = np.full((rows, np.count_nonzero(frame.wanted)), np.nan)
+    return GapValues(values, np.full(values.shape[1], Origin.UNFILLED, np.uint8), values.copy() if with_error else None)
+
+
+def _split(
+    frames: Sequence[GappyFrame], domain: np.ndarray, measured: np.ndarray, wanted: np.ndarray
+) -> Iterator[tuple[list[GappyFrame], list[np.ndarray]]]:
+    """Yield each region that can be filled, cropped from every frame, with its places among the wanted pixels."""
+    labels = _label(domain, frames[0].periodic)
     boxes = ndimage.find_objects(labels)
-    for number, label in enumerate(wanted):
+    numbers = [[_numbered(pixels) for pixels in (frame.measured, frame.wanted)] for frame in frames]
+    for number, label in enumerate(np.intersect1d(np.unique(labels[wanted]), np.unique(labels[measured]))):
         box = boxes[label - 1]
         inside = labels[box] == label
-        measured, gaps = frame.measured[box] & inside, frame.gaps[box] & inside
-        wraps = [wrap and inside.shape[axis] == labels.shape[axis] for axis, wrap in enumerate(frame.periodic)]
-        region = replace(
-            frame,
-            values=frame.values[:, place[box][measured]],
-            measured=measured,
-            gaps=gaps,
-            periodic=(wraps[0], wraps[1]),
-            seed=np.random.SeedSequence(frame.seed.entropy, spawn_key=(*frame.seed.spawn_key, number)),
-            guides=tuple(guide[box] for guide in frame.guides),
-        )
-        yield region, place[box][gaps]
+        wraps = [wrap and inside.shape[axis] == labels.shape[axis] for axis, wrap in enumerate(frames[0].periodic)]
+        regions, places = [], []
+        for frame, (of_measured, of_wanted) in zip(frames, numbers):
+            own = of_measured[box][frame.measured[box] & inside]
+            region = replace(
+                frame,
+                values=frame.values[:, own],
+                noise=None if frame.noise is None else frame.noise[:, own],
+                measured=frame.measured[box] & inside,
+                gaps=frame.gaps[box] & inside,
+                periodic=(wraps[0], wraps[1]),
+                seed=np.random.SeedSequence(frame.seed.entropy, spawn_key=(*frame.seed.spawn_key, number)),
+                guides=tuple(guide[box] for guide in frame.guides),
+            )
+            regions.append(region)
+            places.append(of_wanted[box][region.wanted])
+        yield regions, places
+
+
+def _numbered(pixels: np.ndarray) -> np.ndarray:
+    return np.cumsum(pixels, dtype=np.int32).reshape(pixels.shape) - 1
 
 
 def _label(domain: np.ndarray, periodic: Periodic) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._containers import Contents, FrameStack, float_type, is_lazy
 from .._gaps.survey import FrameInputs
-from .._methods import Method, Origin
+from .._methods import Method
 from .._version import version
 from .report import Report
 from .run import FilledFrame
@@ -31,7 +31,7 @@ def assemble(
         if with_error:
             skills.append(_gather(part[0], frames, "skill", np.float32))
         cards = _cards(inputs, method, _threshold(inputs, frames), member)
-        gaps = (origin >= int(Origin.UNFILLED)) & (origin != int(Origin.INTERPOLATED))
+        gaps = _gather(part[0], frames, "changed", bool)
         components, part_errors = [], []
         for index, stack in enumerate(part):
             dtype = float_type(stack.data.dtype)

@@ -1,6 +1,7 @@
 """Many equally likely fills."""
 
 import numbers
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -30,7 +31,8 @@ def ensemble(
     Return equally likely fills that all agree with the measurements.
 
     A best estimate is smoother than the truth. These fills have the field's own power spectrum, so the scatter of
-    anything computed from them, such as the divergence, is an error bar for it. Frames are independent in time.
+    anything computed from them, such as the divergence, is an error bar for it. Frames are independent in time, unless
+    the method has a ``window``.
 
     Parameters
     ----------
@@ -73,11 +75,12 @@ def ensemble(
         periodic=periodic,
         guide=guide,
         rng=rng,
+        weighs=True,
     )
-    results = run(plan, contents.lazy, settings, partial(_draw, int(members)), progress)
+    results = run(contents, plan, settings, partial(_draw, int(members)), progress, settings.window)
     return [assemble(contents, plan, results, settings, member)[0] for member in range(members)]
 
 
-def _draw(members: int, method: Method, gappy: GappyFrame) -> GapValues:
+def _draw(members: int, method: Method, frames: Sequence[GappyFrame]) -> list[GapValues]:
     assert isinstance(method, Kriging)
-    return fill_regions(partial(method._draw, members=members), gappy, members * len(gappy.values), False)
+    return fill_regions(partial(method._draw, members=members), frames, members * len(frames[0].values), False)

@@ -8,7 +8,7 @@ from .._notices import warn
 from .assemble import assemble
 from .plan import plan_frames
 from .run import run
-from .trials.choice import choose
+from .trials.choice import auto_window, choose
 
 NO_GAPS = "There are no gaps, so nothing was filled. Track with a threshold, or pass magnetogram= or outliers= here."
 
@@ -106,9 +106,11 @@ def inpaint(
         periodic=periodic,
         guide=guide,
         rng=rng,
+        weighs=settings is None or settings._gives_error,
     )
-    chosen = settings or choose(plan, contents.lazy, progress)
-    filled, report = assemble(contents, plan, run(plan, contents.lazy, chosen, fill, progress), chosen)
+    window = auto_window(contents, plan) if settings is None else settings._window
+    chosen = settings or choose(contents, plan, window, progress)
+    filled, report = assemble(contents, plan, run(contents, plan, chosen, fill, progress, window), chosen)
     if "vf_sigma" in contents.parts[0][0].cards and report._is_empty():
         warn(NO_GAPS)
     return (filled, report) if return_report else filled

@@ -11,11 +11,14 @@ import numpy as np
 from astropy.nddata import NDData
 
 from .._containers import Contents, Frame, FrameStack, is_lazy
+from .._containers.nddata import POWERS
+from .._containers.remake import standard_deviations
 from .._gaps.companions import companion_frames, frame_label, match
 from .._gaps.outliers import check_rule
 from .._gaps.survey import FrameInputs
 from .._gaps.weak_field import assign, check_threshold
 from .._methods import Periodic
+from .._notices import warn
 from .report import merged_origin
 
 
@@ -30,9 +33,10 @@ def plan_frames(
     periodic: Any,
     guide: Any,
     rng: Any,
+    weighs: bool,
     keep_lazy: bool = True,
 ) -> list[FrameInputs]:
-    """Return each frame's share of the arguments of `inpaint`."""
+    """Return each frame's share of the arguments of `inpaint`. ``weighs`` says whether uncertainties are used."""
     if not contents.parts:
         raise ValueError("Got data as an empty container; give at least one frame.")
     lazy = keep_lazy and contents.lazy
@@ -52,6 +56,7 @@ def plan_frames(
         masks = spread("mask", mask, stacks, lazy)
         domains = [domain] * len(frames) if isinstance(domain, str) else spread("domain", domain, stacks, lazy)
         earlier = [image for part in run.parts for image in _earlier(part, lazy)]
+        noise = [images for part in run.parts for images in zip(*(_noise(stack, weighs, lazy) for stack in part))]
         lost = [record_is_lost(part) for part in run.parts for _ in range(part[0].count)]
         fields = [[] for _ in frames] if magnetogram is None else assign(magnetogram, times, lazy)
         matches = [match("guide", [frame.seconds for frame in series], times) for series in guide_frames]
@@ -62,6 +67,7 @@ def plan_frames(
                 label=frame_label(len(plan), times[index]),
                 components=tuple(replace(frame, mask=share(frame.mask)) for frame in components),
                 mask=share(masks[index]),
+                noise=noise[index],
                 earlier=earlier[index],
                 refill=contents.refill,
                 lost=lost[index],
@@ -88,6 +94,17 @@ def frame_number(contents: Contents) -> int | None:
 def record_is_lost(stacks: Sequence[FrameStack]) -> bool:
     """Tell whether data holds filled pixels of which nothing says where they are."""
     return any(stack.cards.get("vf_lost") or ("vf_meth" in stack.cards and stack.report is None) for stack in stacks)
+
+
+def _noise(stack: FrameStack, weighs: bool, lazy: bool) -> list[Any]:
+    """Return the standard deviations of each frame's values, or None for each."""
+    if stack.uncertainty is None or not weighs:
+        return [None] * stack.count
+    if not isinstance(stack.uncertainty, tuple(POWERS)):
+        warn(
+            "The data's uncertainty is of unknown kind, and is taken as standard deviations. Give a StdDevUncertainty."
+        )
+    return stack.split(standard_deviations(stack), lazy)
 
 
 def _earlier(part: tuple[FrameStack, ...], lazy: bool) -> list[Any]:

@@ -13,6 +13,7 @@ from .trust import depths
 
 ORIGIN_NAMES = {
     Origin.MEASURED: "measured",
+    Origin.DENOISED: "measured and denoised",
     Origin.WALKS: "filled by walks",
     Origin.NEIGHBOURHOOD: "filled by the neighbourhood rule",
     Origin.SOLVED: "filled by a solver",
@@ -47,7 +48,7 @@ class Report:
     origin: Any
     #: The measured pixels that were discarded as outliers.
     rejected: Any
-    #: One standard deviation at filled pixels and NaN elsewhere, in each component's own unit, with components first
+    #: One standard deviation at filled and denoised pixels and NaN elsewhere, in each component's own unit, with components first
     #: for a pair. None if the method gives no error.
     error: Any
     #: The method's settings, such as an `MMC`. None for a flow that another program filled.
@@ -62,7 +63,7 @@ class Report:
     #: For each guide, whether it helped in any frame and so was used. None without a guide.
     guides: Any = None
     #: The share of the flow's variance that the estimate explains, from 0 to 1: one minus the squared `error` over
-    #: that variance. It is 1 where measured, and NaN where there is no value. None if the method gives no error.
+    #: that variance. It is 1 where a measurement was kept, and NaN where there is no value. None if the method gives no error.
     skill: Any = None
     _axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
     _seconds: tuple[float | None, ...] = ()  # of each frame, for the titles of pictures
@@ -177,9 +178,16 @@ class Report:
         return "\n".join(lines if self.seed is None else [*lines, f"  seed: {self.seed}"])
 
 
+def least_measured(first: Any, second: Any) -> Any:
+    """Return the higher of two origin codes, but a filled one before a denoised one."""
+    return np.where(
+        is_filled(first) == is_filled(second), np.maximum(first, second), np.where(is_filled(first), first, second)
+    )
+
+
 def merged_origin(first: Any, second: Any) -> Any:
     """Return the origins of what is made from two images: measured where both are, and missing where either is."""
-    origin = np.maximum(first, second)
+    origin = least_measured(first, second)
     for code in (Origin.UNFILLED, Origin.OUTSIDE):
         origin = np.where((first == int(code)) | (second == int(code)), np.uint8(code), origin)
     return origin
@@ -199,7 +207,7 @@ def paired(x: Report | None, y: Report | None) -> Report | None:
 def summary(counts: dict[Origin, Any], rejected: int) -> list[str]:
     """Return lines that tell how many pixels have each origin."""
     pixels = sum(counts.values()) - counts[Origin.OUTSIDE]
-    gaps = pixels - counts[Origin.MEASURED]
+    gaps = pixels - counts[Origin.MEASURED] - counts[Origin.DENOISED]
     head = (
         f"Report: {gaps} gaps in {pixels} pixels ({gaps / max(pixels, 1):.1%}), {rejected} of them rejected as outliers"
     )

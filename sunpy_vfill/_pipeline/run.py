@@ -2,19 +2,20 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import dask
 import numpy as np
 
-from .._containers import plane
+from .._containers import Contents, plane
 from .._gaps.survey import FrameInputs, survey
 from .._methods import GappyFrame, GapValues, Method, Origin, is_filled
 from .._notices import progress_bar, warn
 from .._numerics.workers import Workers
 from .trust import skill_of
+from .windows import series_in, steps_in_time, windows
 
 EMPTY = "There is no measured pixel{frames}, so {count} gaps stay NaN."
 UNFILLED = "{count} gaps stay NaN{frames}: their part of the domain has no measured pixel, or too few of SMC's walks "
@@ -25,7 +26,7 @@ TAKEN = "{count} pixels are taken as measured{frames}, though the data was fille
 TAKEN += "Fill the original data, or keep the record with FlowField.crop, .frames and .save."
 NAMED = 20  # frames in one warning
 
-Solve = Callable[[Method, GappyFrame], GapValues]
+Solve = Callable[[Method, Sequence[GappyFrame]], list[GapValues]]
 
 
 @dataclass(frozen=True)
@@ -36,28 +37,37 @@ class FilledFrame:
     errors: list[np.ndarray] | None
     skill: np.ndarray | None
     origin: np.ndarray
+    changed: np.ndarray  # the pixels that this fill gave a value, or left as NaN
     rejected: np.ndarray
     gauss: float | None
     guides: tuple[bool, ...]  # which were used
     notes: Counter[str]
 
 
-def run(plan: Sequence[FrameInputs], lazy: bool, method: Any, solve: Solve, progress: bool | None) -> list[Any]:
+def run(
+    contents: Contents, plan: Sequence[FrameInputs], method: Any, solve: Solve, progress: bool | None, window: int
+) -> list[Any]:
     """Return each `FilledFrame`, or a Dask promise of it. In a lazy run ``method`` may be a promise too."""
     alone = len(plan) == 1
+    results: dict[int, Any] = {}
+    batches = [batch for start, series in series_in(contents, plan, window) for batch in windows(series, start, window)]
     with progress_bar(len(plan), progress, "Filling") as advance:
-        if lazy:
-            task = dask.delayed(partial(_task, solve, alone), name="inpaint")
-            return [task(inputs, method) for inputs in plan]
-        results: list[FilledFrame] = []
-        with Workers(progress=lambda share: advance(len(results) + share)) as workers:
-            for inputs in plan:
-                results.append(_fill_frame(inputs, method, solve, workers, alone))
-                advance(len(results))
-    if all(EMPTY in result.notes for result in results):
+        if contents.lazy:
+            task = dask.delayed(partial(_task, solve, alone, len(batches) == 1), name="inpaint")
+            for members, own in batches:
+                promise = task([plan[index] for index in members], own, method)
+                results |= {members[place]: promise[number] for number, place in enumerate(own)}
+            return [results[index] for index in range(len(plan))]
+        for members, own in batches:
+            with Workers(progress=partial(_report, advance, len(results), len(own))) as workers:
+                filled = fill_frames([plan[index] for index in members], own, method, solve, workers, alone)
+            results.update(zip(members[own.start : own.stop], filled))
+            advance(len(results))
+    ordered = [results[index] for index in range(len(plan))]
+    if all(EMPTY in result.notes for result in ordered):
         raise ValueError(NOTHING_MEASURED)
-    announce([inputs.label for inputs in plan], [result.notes for result in results], alone)
-    return results
+    announce([inputs.label for inputs in plan], [result.notes for result in ordered], alone)
+    return ordered
 
 
 def announce(labels: Sequence[str], notes: Sequence[Counter[str]], alone: bool) -> None:
@@ -70,44 +80,79 @@ def announce(labels: Sequence[str], notes: Sequence[Counter[str]], alone: bool) 
         warn(template.format(count=count, frames=frames))
 
 
-def _task(solve: Solve, alone: bool, inputs: FrameInputs, method: Method) -> FilledFrame:
-    with Workers(None if alone else 1) as workers:  # with many frames, Dask's own workers fill the cores
-        result = _fill_frame(inputs, method, solve, workers, alone)
-    announce([inputs.label], [result.notes], alone)
-    return result
-
-
-def _fill_frame(inputs: FrameInputs, method: Method, solve: Solve, workers: Workers, alone: bool) -> FilledFrame:
-    notes: Counter[str] = Counter()
-    try:
-        gappy, rejected, gauss = survey(inputs, workers, notes)
-    except ValueError as error:
-        raise error if alone else ValueError(f"Frame {inputs.label}: {error}") from None
-    if alone and not gappy.measured.any():
+def fill_frames(
+    plan: Sequence[FrameInputs], own: range, method: Method, solve: Solve, workers: Workers, alone: bool
+) -> list[FilledFrame]:
+    """Fill some of a few frames in order of time. The others only inform them."""
+    if len(plan) > len(own) and not method._window:  # a lazy "auto" has chosen a method that needs no others
+        plan, own = plan[own.start : own.stop], range(len(own))
+    if len(plan) > 1 and not method._window:
+        return [result for inputs in plan for result in fill_frames([inputs], range(1), method, solve, workers, alone)]
+    notes, surveys = [Counter[str]() for _ in plan], []
+    for inputs, note in zip(plan, notes):
+        try:
+            surveys.append(survey(inputs, workers, note))
+        except ValueError as error:
+            raise error if alone else ValueError(f"Frame {inputs.label}: {error}") from None
+    frames = [
+        replace(gappy, time=time, denoise=method._denoises, context=place not in own)
+        for place, ((gappy, _, _), time) in enumerate(zip(surveys, steps_in_time(plan)))
+    ]
+    if alone and not frames[0].measured.any():
         raise ValueError(NOTHING_MEASURED)
-    fill, gaps, measured = solve(method, gappy), gappy.gaps, gappy.measured
+    fills = solve(method, frames)
+    return [_filled(plan[place], frames[place], fills[place], *surveys[place][1:], notes[place]) for place in own]
+
+
+def _report(advance: Callable[[float], None], done: int, count: int, share: float) -> None:
+    advance(done + share * count)
+
+
+def _task(
+    solve: Solve, alone: bool, only: bool, plan: Sequence[FrameInputs], own: range, method: Method
+) -> list[FilledFrame]:
+    with Workers(None if only else 1) as workers:  # with many tasks, Dask's own workers fill the cores
+        results = fill_frames(plan, own, method, solve, workers, alone)
+    announce([plan[place].label for place in own], [result.notes for result in results], alone)
+    return results
+
+
+def _filled(
+    inputs: FrameInputs,
+    gappy: GappyFrame,
+    fill: GapValues,
+    rejected: np.ndarray,
+    gauss: float | None,
+    notes: Counter[str],
+) -> FilledFrame:
+    """Put a method's answer in its place."""
+    wanted, measured = gappy.wanted, gappy.measured
     origin = np.where(measured, np.uint8(Origin.MEASURED), np.uint8(Origin.OUTSIDE))
     left = ~np.isfinite(fill.values).all(axis=0)
-    origin[gaps] = np.where(left, np.uint8(Origin.UNFILLED), np.asarray(fill.origin, np.uint8))
-    notes[UNFILLED if measured.any() else EMPTY] = int(left.sum())
+    origin[wanted] = np.where(left, np.uint8(Origin.UNFILLED), np.asarray(fill.origin, np.uint8))
+    if gappy.denoise:
+        origin[measured] = Origin.DENOISED
+    notes[UNFILLED if measured.any() or not left.all() else EMPTY] = int(left.sum())
     notes[UNCONVERGED] = 0 if fill.converged else int((~left).sum())
     if inputs.lost:
-        notes[TAKEN] = int(np.count_nonzero(measured)) if gaps.any() else 0
+        notes[TAKEN] = int(np.count_nonzero(measured)) if wanted.any() else 0
+    if inputs.earlier is not None and not gappy.denoise:
+        origin[measured & (plane(inputs.earlier) == Origin.DENOISED)] = Origin.DENOISED
     if inputs.earlier is not None:
-        origin[measured & is_filled(plane(inputs.earlier))] = Origin.INTERPOLATED
+        origin[measured & is_filled(plane(inputs.earlier))] = Origin.SOLVED if gappy.denoise else Origin.INTERPOLATED
     guides = tuple(number in fill.guides for number in range(len(inputs.guides)))
     sources = [frame.values() for frame in inputs.components] * (len(fill.values) // len(inputs.components))
 
     def placed(values: np.ndarray, image: np.ndarray) -> np.ndarray:
         values[left] = np.nan
-        image[gaps] = values
+        image[wanted] = values
         return image
 
     images = [placed(values, source.copy()) for values, source in zip(fill.values, sources)]
-    errors = None
+    errors, skill = None, None
     if fill.error is not None:
         errors = [
-            placed(error, np.full(gaps.shape, np.nan, source.dtype)) for error, source in zip(fill.error, sources)
+            placed(error, np.full(wanted.shape, np.nan, source.dtype)) for error, source in zip(fill.error, sources)
         ]
-    skill = None if errors is None else skill_of(images, errors, origin, gappy.unit_factors)
-    return FilledFrame(images, errors, skill, origin, rejected, gauss, guides, +notes)
+        skill = skill_of(images, errors, origin, gappy.unit_factors)
+    return FilledFrame(images, errors, skill, origin, wanted, rejected, gauss, guides, +notes)

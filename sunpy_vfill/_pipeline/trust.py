@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._containers import FrameStack, is_lazy, plane
-from .._methods import Origin, Periodic, is_filled
+from .._methods import Origin, Periodic, is_measured
 
 
 def depth_of(measured: np.ndarray, periodic: Periodic) -> np.ndarray:
@@ -38,7 +38,7 @@ def skill_of(images: Sequence[Any], errors: Sequence[Any], origin: Any, factors:
     The flow's variance is that of the estimate, plus the mean squared error, which is the part that it leaves out.
     """
     origin = plane(origin)
-    filled = is_filled(origin)
+    filled = origin > Origin.UNFILLED  # or denoised
     skill = np.where(origin == Origin.MEASURED, np.float32(1), np.float32(np.nan))
     known = filled | (origin == Origin.MEASURED)
     if filled.any():
@@ -64,6 +64,6 @@ def skills(stacks: Sequence[FrameStack], error: Any, origin: Any) -> Any:
 def _depths(origins: np.ndarray, periodic: Periodic) -> np.ndarray:
     result = np.empty(origins.shape, np.float32)
     for index in np.ndindex(origins.shape[:-2]):
-        result[index] = depth_of(origins[index] == Origin.MEASURED, periodic)
+        result[index] = depth_of(is_measured(origins[index]), periodic)
     result[origins == Origin.OUTSIDE] = np.nan
     return result

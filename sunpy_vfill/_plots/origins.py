@@ -11,7 +11,7 @@ from .._coordinates import Grid
 from .._methods import Origin
 from .axes import add_legend, axes_on
 
-ORIGIN_COLOURS = ("#30404f", "#ffffff", "#d62728", "#56b4e9", "#f0c040", "#009e73", "#a0a0a0")  # by code
+ORIGIN_COLOURS = ("#30404f", "#ffffff", "#d62728", "#56b4e9", "#f0c040", "#009e73", "#a0a0a0", "#5a6fa8")  # by code
 REJECTED_COLOUR = "#e040d0"
 
 

@@ -12,11 +12,16 @@ from .._containers import unwrap
 from .._methods import resolve
 from .._notices import warn
 from .._pipeline.plan import plan_frames
-from .._pipeline.trials.choice import CANDIDATES, ranking, sample_frames, try_methods
+from .._pipeline.trials.choice import CANDIDATES, auto_window, candidates, ranking, sample_frames, try_methods
 from .._pipeline.trials.holdout import DEPTH_EDGES, FEWEST, depth_class
-from .._pipeline.trials.scores import real_weights, score
+from .._pipeline.trials.scores import real_weights, score, with_next_frame
 
 UNTESTED = 0.01  # the share of the gaps that may be deeper than any hidden pixel without a warning
+AGREEING = 0.7  # a correlation between consecutive frames, below which much of the measurements may be noise
+MEANING = (
+    "These figures tell how well the measurements are predicted, noise included, and not the true flow. A tracker's "
+    "noise is smooth over its window, so it is predicted well."
+)
 
 
 def validate(
@@ -45,7 +50,7 @@ def validate(
     data
         As for `inpaint`.
     methods : list
-        Names or settings. Of those within 1% of the least error, the first counts as the best.
+        Names or settings. For a series the default has ``Kriging(window=6)`` too. Of those within 1% of the least error, the first counts as the best.
     mask, magnetogram, threshold, outliers, domain, periodic, guide
         As for `inpaint`. The guide goes to the methods that can use it.
     rounds : int, optional
@@ -65,13 +70,17 @@ def validate(
         * ``correlation``: Pearson's, averaged over the components.
         * ``skill``: one minus the squared ``error``; at 0 the fill is no better than the mean.
         * ``coverage``: the share of the truth inside the 95% intervals, for a method that gives errors.
+        * ``next_frame``, for a series: the correlation with the measurements of the next frame, whose noise is not the
+          same. For a tracker's output this is the figure that tells of the flow.
 
-        ``meta`` holds ``best``, ``seed``, ``deepest_gap``, ``deepest_tested`` and ``untested_share``.
+        ``meta`` holds ``best``, ``seed``, ``deepest_gap``, ``deepest_tested``, ``untested_share``, ``meaning``, and
+        ``agreement``, which is the correlation between the measurements of consecutive frames, or NaN.
 
     Warns
     -----
     VfillWarning
-        If over 1% of the gaps are deeper than any pixel that could be tested.
+        If over 1% of the gaps are deeper than any pixel that could be tested. If the figures may rest on a
+        tracker's noise: the frames agree to less than 0.7, or one frame comes from `track`.
 
     Examples
     --------
@@ -101,9 +110,14 @@ def validate(
         periodic=periodic,
         guide=guide,
         rng=rng,
+        weighs=any(method._gives_error for method in settings),
         keep_lazy=False,
     )
-    trials = try_methods(sample_frames(plan), settings, rounds, progress)
+    usual = auto_window(contents, plan)
+    if methods is CANDIDATES:
+        settings = candidates(usual)
+    window = max(min(usual, 1), *(method._window for method in settings))
+    trials = try_methods(sample_frames(contents, plan, window), settings, rounds, progress)
     if trials is None:
         raise ValueError(f"data needs gaps, and {FEWEST} measured pixels, to be validated; pass mask or magnetogram.")
     names = [method._name if method == type(method)() else repr(method) for method in settings]
@@ -128,16 +142,22 @@ def validate(
     deepest, tested = float(trials.gap_depths.max()), float(trials.depths.max())
     untested = float(np.mean(trials.gap_depths > tested))
     meta = {"best": names[order[0]], "seed": plan[0].seed, "deepest_gap": deepest, "deepest_tested": tested}
-    table = QTable(rows, meta=meta | {"untested_share": untested})
+    agreement = with_next_frame(trials, trials.truth, weights)
+    meta |= {"untested_share": untested, "agreement": agreement, "meaning": MEANING}
+    table = QTable(rows, meta=meta)
     if (unit := contents.parts[0][0].unit) is not None:
         table["rms"] = table["rms"] * unit
-    for column in ("error", "rms", "correlation", "skill", "coverage"):
+    for column in table.colnames[4:]:
         table[column].info.format = ".3g" if column == "rms" else ".3f"
     if untested > UNTESTED:
         warn(
             f"{untested:.0%} of the gaps are deeper than anything that could be tested: they reach {deepest:.0f} "
             f"pixels, and the hidden patches {tested:.0f}. Expect larger errors there than the table shows."
         )
+    if "vf_sigma" in contents.parts[0][0].cards or agreement < min(AGREEING, rows[0]["correlation"]):
+        frames = "" if np.isnan(agreement) else f" Consecutive frames agree only to {agreement:.2f}; see next_frame."
+        if not agreement >= AGREEING:
+            warn(f"{MEANING}{frames}")
     for name, converged in zip(names, trials.converged):
         if not converged:
             warn(f"The solver of {name} has not converged, so its scores may be wrong. Raise max_iterations.")

@@ -1,5 +1,6 @@
 """Gaussian-process regression."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,15 +12,23 @@ from ..base import GappyFrame, GapValues, Method
 @dataclass(frozen=True, kw_only=True)
 class Kriging(Method):
     """
-    Gaussian-process regression, with a spectrum that is fitted to each frame. It gives an error for each pixel.
+    Gaussian-process regression, with a spectrum that is fitted to the data. It gives an error for each pixel.
 
     Pass both components of a flow together, so that it can learn how much the flow diverges and rotates. It is the one
-    method that takes a ``guide``. It draws no random numbers, and sees across holes in the domain.
+    method that takes a ``guide``, and that weighs measurements by the data's ``uncertainty``. It draws no random
+    numbers, and sees across holes in the domain.
 
     Parameters
     ----------
     max_iterations : int
         The solver gives up, with a warning, after this many iterations.
+    window : int
+        The frames on each side in time that may inform a frame, up to 50. How long each scale of the flow lasts is
+        fitted, so where time tells nothing it does no harm. At 0 each frame is filled on its own.
+    denoise : bool
+        Whether to return the estimate of the noise-free flow at measured pixels too, as `Origin.DENOISED`. Noise is
+        what the ``uncertainty`` states, and what changes from pixel to pixel. With a window it is also what does not
+        last from one frame to the next, such as a tracker's noise, unless a stated uncertainty explains the scatter.
 
     Examples
     --------
@@ -35,21 +44,37 @@ class Kriging(Method):
     _gives_error: ClassVar[bool] = True
 
     max_iterations: int = 1000
+    window: int = 0
+    denoise: bool = False
 
     def __post_init__(self) -> None:
         self._check("max_iterations", int, 1, 1e6)
+        self._check("window", int, 0, 50)
+        if not isinstance(self.denoise, bool | np.bool_):
+            raise TypeError(f"Kriging got denoise={self.denoise!r}; give True or False.")
+        object.__setattr__(self, "denoise", bool(self.denoise))
 
-    def _fill(self, frame: GappyFrame) -> GapValues:
+    @property
+    def _window(self) -> int:
+        return self.window
+
+    @property
+    def _denoises(self) -> bool:
+        return self.denoise
+
+    def _fill_frames(self, frames: Sequence[GappyFrame]) -> list[GapValues]:
         from .process import best_process
 
-        process = best_process(frame, self.max_iterations)
-        return GapValues(process.mean(), error=process.error(), converged=process.converged, guides=process.guides)
+        process = best_process(frames, self.max_iterations)
+        results = list(zip(process.mean(), process.error()))
+        return [
+            GapValues(mean, error=error, converged=process.converged, guides=process.guides) for mean, error in results
+        ]
 
-    def _draw(self, frame: GappyFrame, members: int) -> GapValues:
+    def _draw(self, frames: Sequence[GappyFrame], members: int) -> list[GapValues]:
         """Return conditional realisations, with the rows of all members one after another."""
         from .process import best_process
 
-        process = best_process(frame, self.max_iterations)
-        return GapValues(
-            np.vstack(list(process.realisations(members))), converged=process.converged, guides=process.guides
-        )
+        process = best_process(frames, self.max_iterations)
+        results = [np.vstack(draws) for draws in zip(*process.realisations(members))]
+        return [GapValues(values, converged=process.converged, guides=process.guides) for values in results]

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics import dense
 from ..._numerics.workers import spans
 from ..base import GappyFrame
-from . import dense
 from .blocks import block_means, local_mean
 
 BLOCK = 4  # pixels; factors are worked out for blocks of this size, and interpolated
@@ -32,8 +32,10 @@ REACH = np.array([1.5, 2.0])  # standard deviations of divergence and density, b
 class Misses(NamedTuple):
     """How well each measurement, in row order, was predicted from its predecessors: (points, components)."""
 
+    places: np.ndarray  # y and x
     sizes: np.ndarray  # in the stationary model's standard deviations
-    variances: np.ndarray  # that model's
+    variances: np.ndarray  # that model's, less the noise that the data states
+    noise_shares: np.ndarray  # of that noise in the whole variance, (points,)
 
 
 def block_divergence(flow: np.ndarray) -> np.ndarray:
@@ -45,7 +47,7 @@ def block_divergence(flow: np.ndarray) -> np.ndarray:
 
 
 def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return standard deviations whose 95% intervals hold 95%, from the stationary variances (components, gaps)."""
+    """Return standard deviations whose 95% intervals hold 95%, from the stationary variances (components, wanted pixels)."""
     ceiling = 1.1 * misses.variances.max()
 
     def hardness(variance: np.ndarray) -> np.ndarray:
@@ -55,7 +57,7 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
     levels, wanted = hardness(misses.variances.T), hardness(variances)
     knots = np.arange(wanted.min(), wanted.max() + STEP, STEP).clip(levels.min(), levels.max())
     wanted = (wanted - wanted.min()) / STEP
-    rows, columns = np.nonzero(frame.measured)
+    rows, columns = misses.places.T
     blocks = rows // BLOCK * divergence.shape[1] + columns // BLOCK
     density = ndimage.gaussian_filter(block_means(frame.measured, BLOCK), 1.5) + 0.05
     odds = 1.07 / density.ravel()[blocks] - 1  # of a gap: measurements that stand alone are the most like one
@@ -66,10 +68,12 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
 
     def band(knot: float) -> np.ndarray:
         chosen = np.flatnonzero(np.abs(levels - knot) < BAND)
-        return _log_factors(misses.sizes[chosen], blocks[chosen], odds[chosen], clues)
+        logs = _log_factors(misses.sizes[chosen], blocks[chosen], odds[chosen], clues)
+        # Misses that are mostly stated noise say little about the flow.
+        return logs * (1 - misses.noise_shares[chosen].sum() / max(len(chosen), 1))
 
     logs = np.array(frame.workers.map(band, knots))
-    deviations, pixels = np.sqrt(variances), np.flatnonzero(frame.gaps)
+    deviations, pixels = np.sqrt(variances), np.flatnonzero(frame.wanted)
 
     def scale(span: slice) -> None:
         place = (np.array(np.divmod(pixels[span], frame.gaps.shape[1])) + 0.5) / BLOCK - 0.5

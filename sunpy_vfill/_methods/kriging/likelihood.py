@@ -1,142 +1,183 @@
-"""Predictions of single measurements under a trial covariance, with their derivatives."""
+"""How well a trial covariance predicts single measurements from their neighbours, and the derivatives of that."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import inner_vector_kernel, vector_kernel
-from . import dense
-from .covariance import DIVERGING, ROTATING, X_ALONE, Y_ALONE, Covariance
+from ..._numerics import dense
+from ..._numerics.covariance import DIVERGING, ROTATING, X_ALONE, Y_ALONE
+from ..._numerics.jit import inner_vector_kernel
 
 
-@vector_kernel
-def predict(
-    covariance: Covariance,
-    along_y: np.ndarray,
-    along_x: np.ndarray,
-    points: np.ndarray,
-    values: np.ndarray,
-    sample: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+class Sample(NamedTuple):
+    """What stays the same from trial to trial."""
+
+    along_y: np.ndarray  # the Gaussians' `factors`, as (lags, 3, widths)
+    along_x: np.ndarray
+    memories: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    stated: np.ndarray  # the variances of the noise that the data states
+
+
+def score(
+    sample: Sample, rows: np.ndarray, weights: np.ndarray, nugget: np.ndarray, tails: float
+) -> tuple[float, np.ndarray, np.ndarray]:
     """
-    Predict the last point of each row of ``sample`` from the others, one component after another.
+    Predict the last point of each row from the others, under Student's law with ``tails`` degrees of freedom.
 
-    Returns the misses in standard deviations, the logarithms of those deviations, and the derivatives with respect to
-    all weights and the nugget of the prediction (in deviations) and of the logarithm of its variance.
+    Returns minus the log likelihood, and its gradient and expected curvature in the weights and then the nugget.
     """
-    weights, nugget = covariance.weights, covariance.nugget
-    components, widths, most = values.shape[1], weights.shape[1], sample.shape[1]
-    surprise, log_scale = np.empty(len(sample) * components), np.empty(len(sample) * components)
-    slopes = np.zeros((len(sample) * components, 2, 4 * widths + components))
-    matrix = np.empty((most * components, most * components))
-    terms, entries = np.empty((widths, 4, most * (most + 1) // 2)), np.empty((3, most * (most + 1) // 2))
-    fitted, whitening = np.empty(most * components), np.empty(most * components)
-    for number, row in enumerate(sample):
-        members = row[row >= 0]
+    most, components, count = rows.shape[1], len(nugget), weights.size + len(nugget)
+    pairs, size = most * (most + 1) // 2, most * components
+    gradient, curvature = np.zeros(count), np.zeros((count, count))
+    terms, entries = np.empty((weights.shape[2], 4, pairs)), np.empty((6 + len(weights), pairs))
+    scratch = terms, entries, np.empty((size, size)), np.empty((2, size)), np.empty((2, count))
+    cost = _score(sample, rows, weights, nugget, tails, *scratch, gradient, curvature)
+    return cost, gradient, curvature + np.tril(curvature, -1).T
+
+
+@inner_vector_kernel
+def _score(
+    sample: Sample,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    nugget: np.ndarray,
+    tails: float,
+    terms: np.ndarray,
+    entries: np.ndarray,
+    matrix: np.ndarray,
+    vectors: np.ndarray,
+    slopes: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+) -> float:
+    cost, components, fitted, whitening = 0.0, len(nugget), vectors[0], vectors[1]
+    for number in range(len(rows)):
+        first = 0
+        while rows[number, first] < 0:
+            first += 1
+        members = rows[number, first:]
         size = components * len(members)
-        pairs = _terms(points, members, along_y, along_x, terms)
-        _assemble(terms, pairs, weights, nugget, len(members), entries, matrix)
+        _assemble(sample, members, weights, terms, entries, matrix)
+        for i in range(size):
+            matrix[i, i] += nugget[i % components] + sample.stated[members[i // components], i % components]
         dense.factorise(matrix, size)
-        for component in range(components):
-            target, out = size - components + component, number * components + component
-            fitted[:size] = values[members].ravel()
+        for target in range(size - components, size):  # one component after another
+            for i in range(size):
+                fitted[i], whitening[i] = sample.values[members[i // components], i % components], i == target
             dense.solve_lower(matrix, target + 1, fitted)
-            surprise[out], log_scale[out] = fitted[target], np.log(matrix[target, target])
-            fitted[target:] = 0
+            miss = fitted[target]  # in standard deviations
+            for i in range(target, size):
+                fitted[i] = 0
             dense.solve_upper(matrix, target, fitted)
-            dense.inverse_row(matrix, target, whitening)
-            _forms(terms, len(members), components, whitening, fitted, entries, slopes[out, 0])
-            _forms(terms, len(members), components, whitening, whitening, entries, slopes[out, 1])
-    return surprise, log_scale, slopes
-
-
-@vector_kernel
-def _terms(points: np.ndarray, members: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, terms: np.ndarray) -> int:
-    """Write the four products of factors at each width for each pair of members, and return the number of pairs."""
-    lags, pairs = np.empty((terms.shape[2], 2), np.uint32), 0
-    for i, first in enumerate(members):
-        for second in members[: i + 1]:
-            dy, dx = points[first, 0] - points[second, 0], points[first, 1] - points[second, 1]
-            lags[pairs, 0], lags[pairs, 1] = dy + along_y.shape[1] * (dy < 0), dx + along_x.shape[1] * (dx < 0)
-            pairs += 1
-    for width in range(len(terms)):
-        y, x, out = along_y[width], along_x[width], terms[width]
-        for pair in range(pairs):
-            dy, dx = lags[pair, 0], lags[pair, 1]
-            y0, y1, y2, x0, x1, x2 = y[dy, 0], y[dy, 1], y[dy, 2], x[dx, 0], x[dx, 1], x[dx, 2]
-            out[0, pair], out[1, pair], out[2, pair], out[3, pair] = y0 * x0, y0 * x2, y2 * x0, y1 * x1
-    return pairs
+            dense.solve_upper(matrix, target + 1, whitening)
+            # The derivatives of the prediction, in standard deviations, and of the logarithm of its variance
+            _forms(terms, entries, len(members), components, whitening, fitted, slopes[0])
+            _forms(terms, entries, len(members), components, whitening, whitening, slopes[1])
+            trust = (tails + 1) / (tails + miss * miss)
+            cost += math.log(matrix[target, target]) + (tails + 1) / 2 * math.log1p(miss * miss / tails)
+            for p in range(len(gradient)):
+                gradient[p] += -trust * miss * slopes[0, p] + (1 - trust * miss * miss) / 2 * slopes[1, p]
+                of_mean, of_variance = trust * slopes[0, p], tails / (tails + 3) / 2 * slopes[1, p]
+                for q in range(p + 1):
+                    curvature[p, q] += of_mean * slopes[0, q] + of_variance * slopes[1, q]
+    return cost
 
 
 @inner_vector_kernel
 def _assemble(
-    terms: np.ndarray,
-    pairs: int,
-    weights: np.ndarray,
-    nugget: np.ndarray,
-    count: int,
-    entries: np.ndarray,
-    matrix: np.ndarray,
+    sample: Sample, members: np.ndarray, weights: np.ndarray, terms: np.ndarray, entries: np.ndarray, matrix: np.ndarray
 ) -> None:
-    """Write the lower triangle of the members' covariance."""
-    xx, xy, yy = entries[0], entries[1], entries[2]
-    for pair in range(pairs):
-        xx[pair] = xy[pair] = yy[pair] = 0
-    for width in range(len(terms)):
-        plain, bent_x, bent_y, crossed = terms[width, 0], terms[width, 1], terms[width, 2], terms[width, 3]
-        x_alone, y_alone = weights[X_ALONE, width], weights[Y_ALONE, width]
-        diverging, rotating = weights[DIVERGING, width], weights[ROTATING, width]
-        for pair in range(pairs):
-            xx[pair] += x_alone * plain[pair] + diverging * bent_x[pair] + rotating * bent_y[pair]
-        for pair in range(pairs):
-            yy[pair] += y_alone * plain[pair] + diverging * bent_y[pair] + rotating * bent_x[pair]
-        for pair in range(pairs):
-            xy[pair] += (rotating - diverging) * crossed[pair]
-    pair = 0
-    for i in range(count):
+    """
+    Write the lower triangle of the members' covariance, without noise.
+
+    ``terms`` receives the four products of factors at each width for each pair, and ``entries[6:]`` their memories.
+    """
+    points, pairs = sample.points, 0
+    for i in range(len(members)):
         for j in range(i + 1):
-            if len(nugget) == 1:
+            first, second = members[i], members[j]
+            y, x = (
+                sample.along_y[points[first, 1] - points[second, 1]],
+                sample.along_x[points[first, 2] - points[second, 2]],
+            )
+            width = 0
+            while width < len(terms):
+                terms[width, 0, pairs], terms[width, 1, pairs] = y[0, width] * x[0, width], y[0, width] * x[2, width]
+                terms[width, 2, pairs], terms[width, 3, pairs] = y[2, width] * x[0, width], y[1, width] * x[1, width]
+                width += 1
+            for memory in range(len(weights)):
+                entries[6 + memory, pairs] = sample.memories[memory, points[first, 0], points[second, 0]]
+            entries[0, pairs] = entries[1, pairs] = entries[2, pairs] = 0
+            pairs += 1
+    xx, xy, yy = entries[0], entries[1], entries[2]
+    for memory in range(len(weights)):
+        kept = entries[6 + memory]
+        for width in range(len(terms)):
+            plain, bent_x, bent_y, crossed = terms[width, 0], terms[width, 1], terms[width, 2], terms[width, 3]
+            x_alone, y_alone = weights[memory, X_ALONE, width], weights[memory, Y_ALONE, width]
+            diverging, rotating = weights[memory, DIVERGING, width], weights[memory, ROTATING, width]
+            for pair in range(pairs):
+                xx[pair] += kept[pair] * (x_alone * plain[pair] + diverging * bent_x[pair] + rotating * bent_y[pair])
+            for pair in range(pairs):
+                yy[pair] += kept[pair] * (y_alone * plain[pair] + diverging * bent_y[pair] + rotating * bent_x[pair])
+            for pair in range(pairs):
+                xy[pair] += kept[pair] * (rotating - diverging) * crossed[pair]
+    pair = 0
+    for i in range(len(members)):
+        for j in range(i + 1):
+            if sample.values.shape[1] == 1:
                 matrix[i, j] = xx[pair]
             else:
                 matrix[2 * i, 2 * j], matrix[2 * i + 1, 2 * j + 1] = xx[pair], yy[pair]
                 matrix[2 * i, 2 * j + 1] = matrix[2 * i + 1, 2 * j] = xy[pair]
             pair += 1
-    for i in range(count * len(nugget)):
-        matrix[i, i] += nugget[i % len(nugget)]
 
 
 @inner_vector_kernel
 def _forms(
     terms: np.ndarray,
+    entries: np.ndarray,
     count: int,
     components: int,
     left: np.ndarray,
     right: np.ndarray,
-    entries: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write ``left @ term @ right`` for the matrix of each kind and width, then for those of the nugget."""
-    xx, xy, yy = entries[0], entries[1], entries[2]
-    pairs = 0
+    """Write ``left @ term @ right`` for the matrix of each memory, kind and width, then for those of the nugget."""
+    pairs, widths = 0, len(terms)
     for i in range(count):
         for j in range(i + 1):
             share, a, b = (0.5 if i == j else 1.0), components * i, components * j
-            xx[pairs] = share * (left[a] * right[b] + left[b] * right[a])
-            xy[pairs] = yy[pairs] = 0
+            entries[0, pairs] = share * (left[a] * right[b] + left[b] * right[a])
+            entries[1, pairs] = entries[2, pairs] = 0
             if components == 2:
-                yy[pairs] = share * (left[a + 1] * right[b + 1] + left[b + 1] * right[a + 1])
-                xy[pairs] = share * (
+                crossed = (
                     left[a] * right[b + 1] + left[a + 1] * right[b] + left[b] * right[a + 1] + left[b + 1] * right[a]
                 )
+                entries[1, pairs] = share * crossed
+                entries[2, pairs] = share * (left[a + 1] * right[b + 1] + left[b + 1] * right[a + 1])
             pairs += 1
-    widths = len(terms)
-    for width in range(widths):
-        plain, bent_x, bent_y, crossed = terms[width, 0], terms[width, 1], terms[width, 2], terms[width, 3]
-        x_alone = y_alone = diverging = rotating = 0.0
-        for pair in range(pairs):
-            x_alone += xx[pair] * plain[pair]
-            y_alone += yy[pair] * plain[pair]
-            diverging += xx[pair] * bent_x[pair] + yy[pair] * bent_y[pair] - xy[pair] * crossed[pair]
-            rotating += xx[pair] * bent_y[pair] + yy[pair] * bent_x[pair] + xy[pair] * crossed[pair]
-        out[X_ALONE * widths + width], out[Y_ALONE * widths + width] = x_alone, y_alone
-        out[DIVERGING * widths + width], out[ROTATING * widths + width] = diverging, rotating
-    for i in range(count * components):
-        out[4 * widths + i % components] += left[i] * right[i]
+    xx, xy, yy = entries[3], entries[4], entries[5]
+    for memory in range(len(entries) - 6):
+        for entry in range(3):
+            for pair in range(pairs):
+                entries[3 + entry, pair] = entries[entry, pair] * entries[6 + memory, pair]
+        for width in range(widths):
+            plain, bent_x, bent_y, twisted = terms[width, 0], terms[width, 1], terms[width, 2], terms[width, 3]
+            x_alone = y_alone = diverging = rotating = 0.0
+            for pair in range(pairs):
+                x_alone += xx[pair] * plain[pair]
+                y_alone += yy[pair] * plain[pair]
+                diverging += xx[pair] * bent_x[pair] + yy[pair] * bent_y[pair] - xy[pair] * twisted[pair]
+                rotating += xx[pair] * bent_y[pair] + yy[pair] * bent_x[pair] + xy[pair] * twisted[pair]
+            place = 4 * widths * memory + width
+            out[place + X_ALONE * widths], out[place + Y_ALONE * widths] = x_alone, y_alone
+            out[place + DIVERGING * widths], out[place + ROTATING * widths] = diverging, rotating
+    for component in range(components):
+        total = 0.0
+        for i in range(component, count * components, components):
+            total += left[i] * right[i]
+        out[len(out) - components + component] = total

@@ -1,69 +1,137 @@
-"""An order of the measured pixels from coarse to fine, and each one's nearest predecessors."""
+"""
+The measurements in an order from coarse to fine, and those that are near a place.
 
-from functools import partial
+In each frame, every block of 2 x 2 pixels promotes one of its measurements to level 1, every block of 4 x 4 one of those
+to level 2, and so on. Higher levels come first in the order, so any leading part of it is spread evenly. A search goes
+outward through the blocks of one level, and then on through those of the next, so it is quick however far it must go.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..._numerics.jit import inner_kernel
-from ..._numerics.workers import spans
-from ..base import GappyFrame, Periodic
+from ..._numerics.workers import Workers, spans
+from ..base import Periodic
 
-CHUNK = 2048
-
-
-def coarse_to_fine(measured: np.ndarray) -> np.ndarray:
-    """Return an order of the measured pixels in which any leading part is spread evenly over them."""
-    y, x = np.nonzero(measured)
-    luck = np.random.default_rng(0).permutation(len(y))  # fixed, so that the fill does not depend on the user's seed
-    level = np.zeros(len(y), np.int8)
-    survivors, size = np.argsort(luck), 2
-    while len(survivors) > 1:
-        # Each block of this size promotes the pixel that is nearest to its centre.
-        (row, down), (column, across) = np.divmod(y[survivors], size), np.divmod(x[survivors], size)
-        nearest_first = np.argsort((2 * down - size) ** 2 + (2 * across - size) ** 2, kind="stable")
-        _, first = np.unique((row * measured.shape[1] + column)[nearest_first], return_index=True)
-        survivors = survivors[np.sort(nearest_first[first])]
-        level[survivors] += 1
-        size *= 2
-    return np.lexsort((luck, -level))
+REACH = 8  # blocks, to which each level is searched
 
 
-def tree(points: np.ndarray, shape: tuple[int, ...], periodic: Periodic) -> cKDTree:
-    """Index points for searches, which wrap where the image does."""
-    box = np.multiply(shape, periodic) if any(periodic) else None
-    return cKDTree(points, boxsize=box, balanced_tree=False, compact_nodes=False)
+class Wish(NamedTuple):
+    """How many measurements to take, from which frame, and how many levels above the usual one to begin."""
+
+    count: int
+    lag: int = 0
+    coarser: int = 0
 
 
-def predecessors(frame: GappyFrame, points: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
-    """
-    Return (points, count + 1): for each point its nearest earlier ones, then itself, after -1 in unused places.
+class Pyramid:
+    """The measurements of some frames (frames, y, x). They are numbered in row order, which keeps neighbours close in memory."""
 
-    Points stay in row order, here and everywhere, which keeps neighbours close in memory.
-    """
-    table = np.full((len(points), count + 1), -1, np.int32)
-    table[:, -1] = np.arange(len(points))
-    rank, end = np.argsort(order).astype(np.int32), len(points)
-    while end > 1:
-        start, known = (3 * end // 4 if end > 4 * count else 0), np.flatnonzero(rank < end)
-        index, todo = tree(points[known], frame.gaps.shape, frame.periodic), known[rank[known] >= start]
-        search = partial(_search, table, points, rank, known, index, min(end, 5 * count // 4 + 1) if start else end)
-        frame.workers.map(search, [todo[span] for span in spans(len(todo), CHUNK)])
-        end = start
-    return table
+    def __init__(self, measured: np.ndarray, periodic: Periodic, workers: Workers) -> None:
+        self.points = np.ascontiguousarray(np.argwhere(measured), np.int32)
+        self.periodic, self.workers, count = periodic, workers, len(self.points)
+        shapes = [measured.shape[1:]]
+        while max(shapes[-1]) > 1:
+            shapes.append(tuple(-(-size // 2) for size in shapes[-1]))
+        starts = np.cumsum([0, *(ny * nx for ny, nx in shapes)])
+        self.layout = np.array([(start, *shape) for start, shape in zip(starts, shapes)])
+        self.blocks = np.full((len(measured), starts[-1]), -1, np.int32)  # each block's measurement, level after level
+        self.blocks[:, : starts[1]][measured.reshape(len(measured), -1)] = np.arange(count, dtype=np.int32)
+        self.levels = np.zeros(count, np.int8)
+        _promote(self.points, self.layout, self.blocks, self.levels)
+        luck = np.random.default_rng(0).permutation(count)  # fixed, so that the fill does not depend on the user's seed
+        self.order = luck[np.argsort(-self.levels[luck], kind="stable")]
+        self.rank = np.empty(count, np.int32)
+        self.rank[self.order] = np.arange(count, dtype=np.int32)
 
+    def predecessors(self, wishes: Sequence[Wish], which: np.ndarray | None = None) -> np.ndarray:
+        """Return for each measurement, after -1 in unused places, near ones that come before it, the nearest last, and itself."""
+        which = np.arange(len(self.points)) if which is None else which
+        table = self._search(self.points[which], self.levels[which], self.rank[which], wishes, REACH, spare=1)
+        table[:, -1] = which
+        return table
 
-def _search(
-    table: np.ndarray, points: np.ndarray, rank: np.ndarray, known: np.ndarray, index: cKDTree, k: int, rows: np.ndarray
-) -> None:
-    _keep_earlier(table, rank, rows, known[index.query(points[rows], k)[1]])
+    def near(self, places: np.ndarray, wishes: Sequence[Wish], reach: int = REACH) -> np.ndarray:
+        """Return for each place (frame, y, x), after -1 in unused places, the measurements near it, the nearest last."""
+        levels, ranks = np.zeros(len(places), np.int8), np.full(len(places), len(self.points), np.int32)
+        return self._search(np.ascontiguousarray(places, np.int32), levels, ranks, wishes, reach, spare=0)
+
+    def _search(
+        self, places: np.ndarray, levels: np.ndarray, ranks: np.ndarray, wishes: Sequence[Wish], reach: int, spare: int
+    ) -> np.ndarray:
+        offsets = np.indices((2 * reach + 1,) * 2).reshape(2, -1).T - reach
+        offsets = offsets[np.argsort(np.hypot(*offsets.T), kind="stable")]
+        offsets = offsets[np.hypot(*offsets.T) <= reach]
+        asked = np.array([wish for wish in wishes if abs(wish.lag) < len(self.blocks)])
+        table = np.full((len(places), asked[:, 0].sum() + spare), -1, np.int32)
+        shared = self.blocks, self.layout, self.rank, *self.periodic, offsets, asked, spare
+        self.workers.map(
+            lambda span: _search(*shared, places[span], levels[span], ranks[span], table[span]),
+            spans(len(places), 4096),
+        )
+        return table
 
 
 @inner_kernel
-def _keep_earlier(table: np.ndarray, rank: np.ndarray, rows: np.ndarray, found: np.ndarray) -> None:
-    for number, point in enumerate(rows):
-        place = table.shape[1] - 1
-        for other in found[number]:
-            if place and rank[other] < rank[point]:
-                place -= 1
-                table[point, place] = other
+def _promote(points: np.ndarray, layout: np.ndarray, blocks: np.ndarray, levels: np.ndarray) -> None:
+    """Give each block the measurement of its four parts that is nearest to its centre."""
+    for level in range(1, len(layout)):
+        size, start, width = 1 << level, layout[level, 0], layout[level, 2]
+        for point in range(len(points)):
+            if levels[point] == level - 1:
+                frame, y, x = points[point, 0], points[point, 1], points[point, 2]
+                place = start + (y >> level) * width + (x >> level)
+                rival = blocks[frame, place]
+                if rival >= 0:
+                    ours = (2 * (y % size) - size) ** 2 + (2 * (x % size) - size) ** 2
+                    if (
+                        ours
+                        >= (2 * (points[rival, 1] % size) - size) ** 2 + (2 * (points[rival, 2] % size) - size) ** 2
+                    ):
+                        continue
+                    levels[rival] = level - 1
+                blocks[frame, place], levels[point] = point, level
+
+
+@inner_kernel
+def _search(
+    blocks: np.ndarray,
+    layout: np.ndarray,
+    rank: np.ndarray,
+    wrap_y: bool,
+    wrap_x: bool,
+    offsets: np.ndarray,
+    wishes: np.ndarray,
+    spare: int,
+    places: np.ndarray,
+    levels: np.ndarray,
+    ranks: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """Fill each row of the table from its end, with measurements whose rank is below the place's."""
+    for row in range(len(places)):
+        free = table.shape[1] - spare
+        for wish in range(len(wishes)):
+            frame, goal = places[row, 0] + wishes[wish, 1], free - wishes[wish, 0]
+            if not 0 <= frame < len(blocks):
+                continue
+            for level in range(levels[row] + wishes[wish, 2], len(layout)):
+                start, height, width = layout[level, 0], layout[level, 1], layout[level, 2]
+                for step in range(len(offsets)):
+                    if free == goal:
+                        break
+                    y, x = (places[row, 1] >> level) + offsets[step, 0], (places[row, 2] >> level) + offsets[step, 1]
+                    if not (0 <= y < height and 0 <= x < width):
+                        y, x = y % height if wrap_y else y, x % width if wrap_x else x
+                        if not (0 <= y < height and 0 <= x < width):
+                            continue
+                    found = blocks[frame, start + y * width + x]
+                    if found >= 0 and rank[found] < ranks[row]:
+                        taken = free
+                        while taken < table.shape[1] and table[row, taken] != found:
+                            taken += 1
+                        if taken == table.shape[1]:
+                            free -= 1
+                            table[row, free] = found

@@ -1,167 +1,267 @@
-"""A Gaussian process, fitted to one frame and conditioned on its measurements."""
+"""The model, fitted to the measurements of one frame or a few, and conditioned on them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
 from ..._numerics.convolution import Convolution
+from ..._numerics.covariance import memories, torus_for
 from ..._numerics.linear import conjugate_gradients, dot
 from ..base import GappyFrame
 from ..harmonic import Harmonic
-from . import neighbours
-from .adapt import adapt, stationary
+from .adapt import adapt
 from .calibration import Misses, block_divergence, calibrate
-from .covariance import Covariance, Model
-from .fit import fit
-from .scaling import scaled
+from .fit import ACROSS, fit
+from .model import FLOOR, stationary
+from .neighbours import Pyramid, Wish
+from .randomness import white_noise
+from .scaling import HUGE, scaled
 from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
 NEIGHBOURS = 16
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
-LEFTOVER = 20.0  # the same before whitening, which weighs a smooth residual too lightly
-SLACK = 0.33  # the solver's own error, over the median that it leaves at the measurements
+RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
+SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
+ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
 
 
-class Solution(NamedTuple):
-    estimate: np.ndarray  # (components, gaps)
-    divergence: np.ndarray  # on the calibration's blocks
-    slack: np.ndarray  # (components, 1), the solver's own error, which matters on a field without noise
-
-
-def best_process(frame: GappyFrame, max_iterations: int) -> "Process":
+def best_process(frames: Sequence[GappyFrame], max_iterations: int) -> "Process":
     """
     Return the process that is wary of wild vectors, unless a small feature stands out and a trusting one does better.
 
     To the wary fit, a lone vortex on a still background is all wild vectors. Only one process is in memory at a time.
     """
-    process = Process(frame, max_iterations)
+    process = Process(frames, max_iterations)
     if not process.peaked:
         return process
     to_beat = process.mean_miss
     del process
-    if (process := Process(frame, max_iterations, wary=False)).mean_miss < to_beat:
+    if (process := Process(frames, max_iterations, wary=False)).mean_miss < to_beat:
         return process
     del process
-    return Process(frame, max_iterations)
+    return Process(frames, max_iterations)
 
 
 class Process:
-    """Values inside are (points, components) in row order, and standardised."""
+    """
+    Values inside are (points, components) in row order, and standardised. Images are (components, frames, y, x).
 
-    def __init__(self, frame: GappyFrame, max_iterations: int, wary: bool = True) -> None:
-        self.frame, self.max_iterations, self.converged = frame, max_iterations, True
-        shape, workers = frame.gaps.shape, frame.workers
-        self.order = order = neighbours.coarse_to_fine(frame.measured)
-        points = np.argwhere(frame.measured).astype(np.int32)
-        self.at = np.flatnonzero(frame.measured)
+    Results are lists, with (components, wanted pixels) for each frame that wants any.
+    """
+
+    def __init__(self, frames: Sequence[GappyFrame], max_iterations: int, wary: bool = True) -> None:
+        self.frames, self.max_iterations, self.converged = frames, max_iterations, True
+        self.wanting = [index for index, frame in enumerate(frames) if frame.wanted.any()]
+        first, measured = frames[0], np.array([frame.measured for frame in frames])
+        shape, self.workers, self.at = first.gaps.shape, first.workers, np.flatnonzero(measured)
+        self.pyramid = pyramid = Pyramid(measured, first.periodic, self.workers)
+        self.memories = memories(np.array([frame.time for frame in frames]))
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
-        edge_share = ndimage.maximum_filter(frame.gaps, 3, mode="wrap")[frame.measured].mean()
+        edge_share = 1 - ndimage.minimum_filter(measured, (1, 3, 3), mode="wrap")[measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        nearest = neighbours.predecessors(frame, points, order, NEIGHBOURS)
-        evenly = order[: len(points) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
-        self.values, self.prior_mean, self.scale, self.peaked = scaled(frame, evenly, nearest, wary)
+        nearest = pyramid.predecessors([Wish(NEIGHBOURS), *ACROSS])
+        evenly = pyramid.order[: len(self.at) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
+        raw = np.hstack([frame.values for frame in frames])
+        self.values, self.centre, self.scale, self.peaked = scaled(raw, first.unit_factors, evenly, nearest, wary)
+        self.stated = self._stated_variances()
 
-        def fitted() -> tuple[Covariance, Model, Whitener]:
-            covariance = fit(frame, points, self.values, nearest, order, wary)
-            model = stationary(frame, points, covariance)
-            return covariance, model, Whitener(model, nearest, workers)
+        def fitted() -> tuple[Any, ...]:
+            spectrum, nugget = fit(pyramid, shape, self.memories, self.values, self.stated, wary)
+            model = stationary(
+                spectrum,
+                torus_for(shape, first.periodic, spectrum),
+                self.memories,
+                pyramid.points,
+                nugget + self.stated,
+            )
+            return spectrum, nugget, model, Whitener(model, nearest, self.workers)
 
-        covariance, self.stationary, whitener = fitted()
-        self.guides = frozenset[int]()
-        self.trend_divergence: np.ndarray | float = 0.0
-        if frame.guides and (guided := guided_trend(frame, points, self.values, whitener, order)) is not None:
-            trend, self.guides = guided
-            trend -= self._measured(trend)[evenly].mean(axis=0)[:, None, None]
-            self.values -= self._measured(trend)
-            self.prior_mean = self.prior_mean + self.scale * trend[:, frame.gaps]
-            self.trend_divergence = block_divergence(trend)
-            del self.stationary, whitener, trend, guided
-            covariance, self.stationary, whitener = fitted()
-        workers.progress(0.3)
-        self.nugget, expected = covariance.nugget, whitener.sequential_variances()
-        self.model, self.roughness = adapt(frame, covariance, self.stationary, self.values, whitener)
+        spectrum, self.nugget, self.stationary, whitener = fitted()
+        self.guides, self.trend = frozenset[int](), None
+        if first.guides and (guided := guided_trend(frames, self.at, self.values, whitener, pyramid.order)) is not None:
+            self.trend, self.guides = guided
+            self.trend -= self._measured(self.trend)[evenly].mean(axis=0)[:, None, None, None]
+            self.values -= self._measured(self.trend)
+            del self.stationary, whitener
+            spectrum, self.nugget, self.stationary, whitener = fitted()
+        self.workers.progress(0.3)
+        expected = whitener.sequential_variances()
+        self.model, self.roughness, fine = adapt(
+            pyramid, measured, spectrum, self.stationary, self.values, self.stated, whitener
+        )
         self.whitener = whitener.rebuild(self.model)
         adapted = whitener.sequential_variances()
         self.typical = np.median(adapted)
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted)
-        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * frame.unit_factors).sum()
+        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * first.unit_factors).sum()
         sizes /= np.sqrt(expected)
+        self.unseen = self._unseen_noise(sizes, expected)
         varying = (self.scale[:, 0] > 0) | (not self.scale.any())  # a constant component would dilute the other
-        self.misses = Misses(sizes[:, varying].astype(np.float32), expected.astype(np.float32))
-        self.broad, self.fine = workers.map(lambda part: Convolution(self.model.table[:, :, part], shape), range(2))
-        workers.progress(0.5)
+        signal = np.maximum(expected - self.stated, FLOOR)
+        shares = (self.stated / expected).mean(axis=1)
+        self.misses = Misses(
+            pyramid.points[:, 1:], *(part.astype(np.float32) for part in (sizes[:, varying], signal, shares))
+        )
+        least = 1e-3 * self.model.noise.min()
+        self.broad, self.fine = self.workers.map(
+            lambda share: Convolution(spectrum.scaled(share), self.model.torus, shape, least), (1 - fine, fine)
+        )
+        # The part of the flow that is estimated. Noise that is not stated, or not as it shows, is what does not persist.
+        self.signal = self.memories.copy()
+        if first.denoise and len(frames) > 1 and (self.unseen.any() or not self.stated.any()):
+            self.signal[0] = 0
+        self.workers.progress(0.5)
 
-    def mean(self) -> np.ndarray:
-        """Return the best estimate at the gaps."""
-        return self.prior_mean + self.scale * self._solution.estimate
+    def mean(self) -> list[np.ndarray]:
+        """Return the best estimate."""
+        return [self.centre + self.scale * estimate for estimate in self._solution[0]]
 
-    def error(self) -> np.ndarray:
+    def error(self) -> list[np.ndarray]:
         """Return the standard deviation of that estimate's error. A single measurement says nothing of it."""
-        error = self.scale * np.hypot(self._deviations(), self._solution.slack)
-        self.frame.workers.progress(0.9)
-        return error if len(self.values) > 1 else error * np.nan
+        errors = [
+            self.scale * np.sqrt(deviation**2 + self._solution[2] ** 2 + self.unseen[:, None])
+            for deviation in self._deviations
+        ]
+        self.workers.progress(0.9)
+        return errors if len(self.values) > 1 else [error * np.nan for error in errors]
 
-    def realisations(self, members: int) -> Iterator[np.ndarray]:
-        """Yield the mean plus the error that the same fill makes of a random field with the fitted covariance."""
-        mean, gaps = self.mean(), self.frame.gaps
-        modelled = variances(self.frame, self.model, self.roughness, self.nugget, self.order)
-        stretch = np.sqrt((self._deviations() ** 2).sum() / modelled.sum())
-        noise = np.sqrt(self.nugget)[:, None] * self.roughness[gaps]
-        for member, rng in enumerate(np.random.default_rng(self.frame.seed).spawn(members)):
-            field = self.broad.draw(rng) + self.roughness * self.fine.draw(rng)
-            seen = self._measured(field) + rng.normal(0, np.sqrt(self.model.noise))
-            unseen = field[:, gaps] + rng.normal(0, noise)
-            yield mean + self.scale * stretch * (unseen - self._krige(seen)[0])
-            self.frame.workers.progress(0.5 + 0.5 * (member + 1) / members)
+    def realisations(self, members: int) -> Iterator[list[np.ndarray]]:
+        """Yield the mean plus the error that the same estimate makes of a random field with the fitted covariance."""
+        means, stretches, seeds = self.mean(), [], [frame.seed for frame in self.frames]
+        for index, deviation in zip(self.wanting, self._deviations):
+            modelled = self._variances(self.model, index, self.roughness[index])
+            stretches.append(np.sqrt(((deviation**2).sum() + self.unseen.sum() * deviation.shape[1]) / modelled.sum()))
+        for member in range(members):
+            white = partial(white_noise, seeds, self.frames[0].gaps.shape, member)
+
+            def drawn(kept: np.ndarray, white: Any = white) -> np.ndarray:
+                broad, fine = (
+                    part.draw(partial(white, number, kept)) for number, part in enumerate((self.broad, self.fine))
+                )
+                return broad + self.roughness * fine
+
+            field = drawn(self.memories)
+            jitter = white(2, self.memories, 0, (len(field), *field.shape[2:])).swapaxes(0, 1)
+            seen = self._measured(field) + self._measured(jitter) * np.sqrt(self.model.noise)
+            if not self.frames[0].denoise:
+                field += jitter * np.sqrt(self.nugget)[:, None, None, None] * self.roughness
+            elif not self.signal[0].any():
+                field = drawn(self.signal)
+            misses = [
+                self._wanted(field, index) - estimate for index, estimate in zip(self.wanting, self._krige(seen)[0])
+            ]
+            yield [mean + self.scale * stretch * miss for mean, stretch, miss in zip(means, stretches, misses)]
+            self.workers.progress(0.5 + 0.5 * (member + 1) / members)
+
+    def _stated_variances(self) -> np.ndarray:
+        if all(frame.noise is None for frame in self.frames):
+            return np.zeros_like(self.values)
+        noise = np.hstack(
+            [np.zeros_like(frame.values) if frame.noise is None else frame.noise for frame in self.frames]
+        )
+        return np.ascontiguousarray(np.minimum(noise / np.where(self.scale > 0, self.scale, np.inf), HUGE).T) ** 2
+
+    def _unseen_noise(self, sizes: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """
+        Return the variance of stated noise that does not show as scatter between neighbours, for each component.
+
+        Such noise is shared by neighbours, as a tracker's is, so it does not average out as the model thinks.
+        """
+        unseen = np.zeros(len(self.scale))
+        for component, (size, stated, whole) in enumerate(zip(sizes.T, self.stated.T, expected.T)):
+            if np.count_nonzero(ruled := stated > whole / 2) >= 30:
+                shown = (np.median(size[ruled]) / 0.6745) ** 2
+                unseen[component] = np.median(stated) * max(1 - 2 * shown, 0)
+        return unseen
 
     @cached_property
-    def _solution(self) -> Solution:
-        estimate, field, rest = self._krige(self.values)
-        slack = SLACK * np.median(np.abs(rest), axis=0)[:, None]
-        return Solution(estimate, block_divergence(field) + self.trend_divergence, slack)
+    def _solution(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+        """The estimates, their divergences for the calibration, and the solver's own error, which matters without noise."""
+        estimates, field, rest = self._krige(self.values)
+        if self.trend is not None:
+            field += self.trend
+            estimates = [estimate + self._wanted(self.trend, index) for index, estimate in zip(self.wanting, estimates)]
+        return (
+            estimates,
+            [block_divergence(field[:, index]) for index in self.wanting],
+            SOLVER_ERROR * np.median(np.abs(rest), axis=0)[:, None],
+        )
 
-    def _deviations(self) -> np.ndarray:
-        modelled = variances(self.frame, self.stationary, np.ones_like(self.roughness), self.nugget, self.order)
-        return calibrate(self.frame, self.misses, self._solution.divergence, modelled)
+    @cached_property
+    def _deviations(self) -> list[np.ndarray]:
+        deviations, ones, of_frame = [], np.ones_like(self.roughness[0]), self.pyramid.points[:, 0]
+        for index, divergence in zip(self.wanting, self._solution[1]):
+            lags = np.abs(of_frame - index)
+            near = lags <= np.searchsorted(np.cumsum(np.bincount(lags)), ENOUGH_MISSES)
+            misses = self.misses if near.all() else Misses(*(part[near] for part in self.misses))
+            deviations.append(
+                calibrate(self.frames[index], misses, divergence, self._variances(self.stationary, index, ones))
+            )
+        return deviations
+
+    def _variances(self, model: Any, index: int, roughness: np.ndarray) -> np.ndarray:
+        frame = self.frames[index]
+        result = variances(self.pyramid, model, self.signal, index, frame.wanted, roughness)
+        return result if frame.denoise else result + self.nugget[:, None] * roughness[frame.wanted] ** 2
 
     def _measured(self, images: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(images.reshape(len(images), -1).take(self.at, axis=1).T)
 
-    def _spread(self, weights: np.ndarray, precision: type) -> list[np.ndarray]:
-        """Return the broad and the fine covariance times weights, the fine one not yet made rough."""
+    def _wanted(self, images: np.ndarray, index: int) -> np.ndarray:
+        return np.array([image[index][self.frames[index].wanted] for image in images])
+
+    def _spread(self, weights: np.ndarray, precision: type, kept: np.ndarray) -> list[np.ndarray]:
+        """Return K_broad and K_fine times weights, the fine one not yet made rough."""
         rough = weights * self.model.roughness[:, None]  # its range of variances is small, so single precision serves
         parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
-        return self.frame.workers.map(lambda part: part[0].spread(self.at, part[1]), parts)
+        return self.workers.map(lambda part: part[0].spread(self.at, part[1], kept), parts)
 
-    def _krige(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the estimate at the gaps, the solver's whole images (which are reused), and what it left unfitted."""
-        frame, model, typical, residual = self.frame, self.model, self.typical, values.copy()
+    def _field(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        field, fine = self._spread(weights, np.float64, kept)
+        fine *= self.roughness
+        field += fine
+        return field
+
+    def _krige(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+        """Return the estimates, the solver's whole images (which are reused), and what it left unfitted."""
+        model, typical, residual = self.model, self.typical, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
-            broad, fine = map(self._measured, self._spread(weights, np.float32))
+            broad, fine = map(self._measured, self._spread(weights, np.float32, self.memories))
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
-            leftover = dot(residual, trust**2 * residual) / typical / LEFTOVER**2
-            return max(product / self.tolerance**2, leftover) < values.size
+            if product >= self.tolerance**2 * values.size:
+                return False
+            return dot(residual, trust**2 * residual) < RAW_TOLERANCE**2 * typical * values.size
 
-        trust = 1 / (1 + model.noise / (LEFTOVER**2 * typical))  # what is left at a wild vector is not to be spread
+        trust = 1 / (
+            1 + model.noise / (RAW_TOLERANCE**2 * typical)
+        )  # what is left at a wild vector is not to be spread
         weights, converged = conjugate_gradients(
-            apply, self.whitener.precision, residual, small, self.max_iterations, frame.workers
+            apply, self.whitener.precision, residual, small, self.max_iterations, self.workers
         )
         self.converged &= converged
-        field, fine = self._spread(weights, np.float64)
-        fine *= self.roughness
-        field += fine
-        # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
+        field = self._field(weights, self.memories)
         rest = trust * (values - self._measured(field) - model.noise * weights)
-        estimate = Harmonic(tolerance=1e-3)._fill(replace(frame, values=rest.T)).values
-        for row, image in zip(estimate, field):
-            row += image[frame.gaps]
-        return estimate, field, rest
+        if not self.signal[0].any():
+            field = self._field(weights, self.signal)
+        # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
+        for index in self.wanting:
+            frame, own = self.frames[index], rest[self.pyramid.points[:, 0] == index].T
+            if own.size:
+                between = (
+                    Harmonic(tolerance=1e-2)._fill(replace(frame, values=own, denoise=False)).values
+                    if frame.gaps.any()
+                    else own[:, :0]
+                )
+                for image, in_gaps, at_measured in zip(field[:, index], between, own):
+                    image[frame.gaps] += in_gaps
+                    image[frame.measured] += at_measured
+        return [self._wanted(field, index) for index in self.wanting], field, rest

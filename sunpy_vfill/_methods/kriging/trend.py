@@ -1,13 +1,13 @@
 """The part of the flow that guide images predict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from ..._numerics import dense
 from ..._numerics.linear import standardise
 from ..base import GappyFrame
-from . import dense
 from .vecchia import Whitener
 
 SMOOTHING = (0, 0.8, 1.6, 3.2, 6.4, 12.8)  # pixels
@@ -21,15 +21,16 @@ ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
 
 
 def guided_trend(
-    frame: GappyFrame, points: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
+    frames: Sequence[GappyFrame], at: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
 ) -> tuple[np.ndarray, frozenset[int]] | None:
     """
     Regress the measurements on smoothed guides and their gradients, by generalised least squares.
 
     Groups of terms enter one at a time, the best first, while the data support them. Returns the trend
-    (components, y, x) and the guides in it, or None if no group did.
+    (components, frames, y, x) and the guides in it, or None if no group did.
     """
-    guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in frame.guides]
+    frame, guides = frames[0], [np.array(images) for images in zip(*(frame.guides for frame in frames))]
+    guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in guides]
     groups = list(_groups(len(guides), values.shape[1]))
     terms = [term for group in groups for term in group]
     group_of = np.repeat(np.arange(len(groups)), len(SMOOTHING))
@@ -41,7 +42,9 @@ def guided_trend(
     target = whitened(values)
     if not target.any():  # constant measurements leave nothing to explain
         return None
-    design = np.array(frame.workers.map(lambda term: whitened(_image(frame, guides, term)[:, *points.T].T), terms))
+    design = np.array(
+        frame.workers.map(lambda term: whitened(_image(frame, guides, term).reshape(len(term[2]), -1)[:, at].T), terms)
+    )
     # A few large misses would pass for evidence, so each counts as under Student's law.
     trust = (1 + (target / target.std()) ** 2 / TAILS) ** -0.5
     design, target = design * trust, target * trust
@@ -88,13 +91,13 @@ def _groups(guides: int, components: int) -> Iterator[list[Term]]:
 def _image(frame: GappyFrame, guides: list[np.ndarray], term: Term) -> np.ndarray:
     guide, width, orders = term
     modes = ["wrap" if wrap else "reflect" for wrap in frame.periodic]
-    smooth = ndimage.gaussian_filter(guides[guide], width, mode=modes)
+    smooth = ndimage.gaussian_filter(guides[guide], width, mode=modes, axes=(1, 2))
     image = np.zeros((len(orders), *smooth.shape))
     for part, order in zip(image, orders):
         if order == VALUE:
             part[:] = smooth
         elif order is not None:
             axis = order.index(1)
-            ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis, part, modes[axis])
-            np.moveaxis(part, axis, 0)[[0, -1]] *= 1 if frame.periodic[axis] else 2  # one-sided at an edge
+            ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis + 1, part, modes[axis])
+            np.moveaxis(part, axis + 1, 0)[[0, -1]] *= 1 if frame.periodic[axis] else 2  # one-sided at an edge
     return image

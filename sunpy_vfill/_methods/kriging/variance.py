@@ -1,104 +1,115 @@
-"""The error of the fill, from the measurements near each small tile of gaps."""
+"""The variance of the estimate, from the measurements near each small tile of pixels."""
 
 import numpy as np
 from scipy import ndimage
 
-from ..._numerics.jit import vector_kernel
+from ..._numerics import dense
+from ..._numerics.jit import inner_vector_kernel
 from ..._numerics.workers import spans
-from ..base import GappyFrame
-from . import dense, neighbours
 from .blocks import block_sums
-from .covariance import Model
+from .model import Model, covariances, gather
+from .neighbours import REACH, Pyramid, Wish
 
 TILE = 4
 NEAR, FAR = 20, 8  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
-THINNING = 24
-CHECKED, MANY = 128, (72, 24)  # tiles that are redone, and their near and far measurements
+ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (4, 1)) for sign in (-1, 1)]
+CHECKED, MORE = 128, 3  # tiles that are redone, and with how many times the measurements
 
 
 def variances(
-    frame: GappyFrame, model: Model, roughness: np.ndarray, nugget: np.ndarray, order: np.ndarray
+    pyramid: Pyramid, model: Model, memories: np.ndarray, frame: int, wanted: np.ndarray, roughness: np.ndarray
 ) -> np.ndarray:
-    """Return the model's variance (components, gaps) given the measurements, the gaps' own noise included."""
-    gaps, points, tiles = frame.gaps, model.points, _tiling(frame)
-    sets = np.arange(len(points)), order[: len(points) // THINNING + 1]
-    trees = [neighbours.tree(points[chosen], gaps.shape, frame.periodic) for chosen in sets]
+    """Return the variance (components, wanted pixels) of the part of one frame's flow that has these memories."""
+    components = model.noise.shape[1]
+    tiles = _tiling(wanted, pyramid.blocks[frame, : wanted.size].reshape(wanted.shape) >= 0)
 
-    def image(tiles: np.ndarray, near: int, far: int, chunk: int) -> np.ndarray:
-        result = np.zeros((len(nugget), *gaps.shape), np.float32)
+    def image(tiles: np.ndarray, more: int) -> np.ndarray:
+        result = np.zeros((components, *wanted.shape), np.float32)
+        centres = np.minimum(tiles[:, :2] + tiles[:, 2:] * TILE // 2, np.array(wanted.shape) - 1)
+        wishes = [wish._replace(count=more * wish.count) for wish in (Wish(NEAR), Wish(FAR, coarser=2), *ACROSS)]
+        members = pyramid.near(
+            np.insert(centres, 0, frame, axis=1), _present(pyramid, frame, wishes), REACH * min(more, 2)
+        )
+        size, pixels = components * members.shape[1], components * TILE**2
 
         def run(span: slice) -> None:
-            centres = tiles[span, :2] + tiles[span, 2:] * (TILE - 1) / 2
-            found = [
-                chosen[tree.query(centres, range(1, min(count, len(chosen)) + 1))[1]]
-                for chosen, tree, count in zip(sets, trees, (near, 3 * far // 2))
-            ]
-            _tiles(model, nugget, gaps, roughness, tiles[span], np.hstack(found), near + far, result)
+            scratch = np.empty((size, size)), np.zeros((pixels, size)), np.empty((size, pixels)), np.empty(pixels)
+            _tiles(model, memories, frame, roughness, tiles[span], members[span], *scratch, result)
 
-        frame.workers.map(run, spans(len(tiles), chunk))
+        pyramid.workers.map(run, spans(len(tiles), 256 // more**2))
         return result
 
-    # The fill draws on all measurements, so on a smooth field it does better than a tile's few. Some tiles are redone
-    # with many more, to see by how much at each size of variance.
-    quick = image(tiles, NEAR, FAR, 256)
-    thorough = image(tiles[np.random.default_rng(0).permutation(len(tiles))[:CHECKED]], *MANY, 16)
-    y, x = np.nonzero(gaps & (thorough[0] > 0))
+    # The estimate draws on all measurements, so on a smooth field it does better than a tile's few. Some tiles are
+    # redone with many more, to see by how much at each size of variance.
+    quick = image(tiles, 1)
+    checked = np.random.default_rng(0).permutation(len(tiles))[: min(CHECKED, len(tiles) // 16 + 8)]
+    thorough = image(tiles[checked], MORE)
+    y, x = np.nonzero(wanted & (thorough[0] > 0))
     levels, gains = np.log(quick[:, y, x]).ravel(), np.log(thorough[:, y, x] / quick[:, y, x]).ravel()
     knots = np.arange(levels.min(), levels.max() + 1)
     weights = np.exp(-np.abs(levels - knots[:, None]) * 2)
-    result = quick[:, gaps].astype(float)
+    result = np.array([part[wanted] for part in quick])
     for row in result:
         row *= np.exp(np.interp(np.log(row), knots, (weights * gains).sum(axis=1) / weights.sum(axis=1)))
     return result
 
 
-def _tiling(frame: GappyFrame) -> np.ndarray:
+def _present(pyramid: Pyramid, frame: int, wishes: list[Wish]) -> list[Wish]:
+    """Return the wishes, with those for a frame that has no measurement passed on to the nearest that have."""
+    if pyramid.blocks[frame, -1] >= 0:
+        return wishes
+    lags = sorted(np.flatnonzero(pyramid.blocks[:, -1] >= 0) - frame, key=abs)[:4]
+    return [Wish(wishes[0].count * 3 // (4 + 3 * (rank // 2)), int(lag)) for rank, lag in enumerate(lags)]
+
+
+def _tiling(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Return each tile's top, left and stride. Far from any measurement, every second pixel tells the variance."""
-    wanted = block_sums(frame.gaps, TILE) > 0
-    near = block_sums(ndimage.maximum_filter(block_sums(frame.measured, TILE), 3, mode="wrap"), 2) > 0
-    small = wanted & near.repeat(2, 0).repeat(2, 1)[: wanted.shape[0], : wanted.shape[1]]
-    kinds = (small, 1), ((block_sums(wanted, 2) > 0) & ~near, 2)
+    needed = block_sums(wanted, TILE) > 0
+    near = block_sums(ndimage.maximum_filter(block_sums(measured, TILE), 3, mode="wrap"), 2) > 0
+    near |= not near.any()
+    small = needed & near.repeat(2, 0).repeat(2, 1)[: needed.shape[0], : needed.shape[1]]
+    kinds = (small, 1), ((block_sums(needed, 2) > 0) & ~near, 2)
     return np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
 
 
-@vector_kernel
+@inner_vector_kernel
 def _tiles(
     model: Model,
-    nugget: np.ndarray,
-    gaps: np.ndarray,
+    memories: np.ndarray,
+    frame: int,
     roughness: np.ndarray,
     tiles: np.ndarray,
-    candidates: np.ndarray,
-    most: int,
+    members: np.ndarray,
+    matrix: np.ndarray,
+    rows: np.ndarray,
+    cross: np.ndarray,
+    explained: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    components = len(out)
-    members = np.empty(most, np.int32)
-    matrix = np.empty((components * len(members), components * len(members)))
-    cross = np.zeros((len(matrix), components * TILE**2))  # a column for each pixel and component
-    explained = np.empty(cross.shape[1])
+    components, height, width = out.shape
     for tile in range(len(tiles)):
-        count = 0
-        for candidate in candidates[tile]:
-            if count < len(members) and candidate not in members[:count]:
-                members[count] = candidate
-                count += 1
-        size = dense.gather(model, members[:count], matrix)
+        first = 0
+        while members[tile, first] < 0:
+            first += 1
+        near, top, left, stride = members[tile, first:], tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
+        size = gather(model, near, matrix)
         dense.factorise(matrix, size)
-        top, left, stride = tiles[tile]
-        pixels = [
-            (y, x)
-            for y in range(top, min(top + TILE * stride, gaps.shape[0]), stride)
-            for x in range(left, min(left + TILE * stride, gaps.shape[1]), stride)
-            if stride > 1 or gaps[y, x]
-        ]
-        for i in range(count):
-            for j, (y, x) in enumerate(pixels):
-                dense.put_block(model, members[i], y, x, roughness[y, x], cross, components * i, components * j)
+        for pixel in range(TILE**2):
+            y, x = min(top + pixel // TILE * stride, height - 1), min(left + pixel % TILE * stride, width - 1)
+            covariances(model, memories, near, frame, y, x, roughness[y, x], rows, components * pixel)
+        for i in range(size):
+            for j in range(len(rows)):
+                cross[i, j] = rows[j, i]
         dense.explained_variance(matrix, size, cross, explained)
-        for j, (y, x) in enumerate(pixels):
-            for component in range(components):
-                broad, fine = model.table[0, 0, 0, 2 * component], model.table[0, 0, 1, 2 * component]
-                squared = roughness[y, x] ** 2
-                left_over = max(broad + squared * fine - explained[components * j + component], 0)
-                out[component, y : y + stride, x : x + stride] = left_over + squared * nugget[component]
+        for y in range(top, min(top + TILE * stride, height)):
+            for x in range(left, min(left + TILE * stride, width)):
+                down, across = (y - top) // stride, (x - left) // stride
+                boost = roughness[top + down * stride, left + across * stride] ** 2
+                for component in range(components):
+                    left_over = -explained[components * (down * TILE + across) + component]
+                    for memory in range(len(memories)):
+                        entries = model.table[0, 0, memory]
+                        left_over += memories[memory, frame, frame] * (
+                            entries[0, 2 * component] + boost * entries[1, 2 * component]
+                        )
+                    out[component, y, x] = max(left_over, 1e-12)

@@ -1,15 +1,15 @@
-"""Vecchia's approximation: a sparse triangular matrix that nearly whitens the measurements."""
+"""Vecchia's (1988) approximation: a sparse triangular matrix that nearly whitens the measurements."""
 
 import numpy as np
 
-from ..._numerics.jit import vector_kernel
+from ..._numerics import dense
+from ..._numerics.jit import inner_vector_kernel
 from ..._numerics.workers import Workers, spans
-from . import dense
-from .covariance import Model
+from .model import Model, gather
 
 
 class Whitener:
-    """Maps values (points, components) to each one's surprise given its neighbours, in standard deviations."""
+    """Maps values (points, components) to each one's miss given its neighbours, in standard deviations."""
 
     def __init__(self, model: Model, neighbours: np.ndarray, workers: Workers) -> None:
         count, components = model.noise.shape
@@ -20,69 +20,82 @@ class Whitener:
     def rebuild(self, model: Model, changed: np.ndarray | None = None) -> "Whitener":
         """Follow a new model, in place. If it differs only at some points, only the rows that see those are redone."""
         todo = np.arange(len(self.rows)) if changed is None else np.flatnonzero(changed[self.neighbours].any(axis=1))
-        self.workers.map(lambda span: _build(model, self.neighbours, todo[span], self.rows), spans(len(todo), 2048))
+        size = self.rows.shape[2]
+
+        def build(span: slice) -> None:
+            _build(model, self.neighbours, todo[span], np.empty((size, size)), np.empty(size), self.rows)
+
+        self.workers.map(build, spans(len(todo), 2048))
         return self
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        return _multiply(self.rows, self.neighbours, values)
+        return self._apply(self.rows, values, False)[0]
 
     def precision(self, values: np.ndarray) -> np.ndarray:
-        """Multiply by the approximate inverse of the covariance."""
-        return _multiply_transposed(self.rows, self.neighbours, self.whiten(values))
+        """Multiply by the approximate inverse of C + N."""
+        return self._apply(self.rows, values, False)[1]
 
     def sequential_variances(self) -> np.ndarray:
         """Return the variance of each value given its predecessors."""
         components = self.rows.shape[1]
-        return np.diagonal(self.rows[:, :, -components:], axis1=1, axis2=2).astype(float) ** -2
+        return 1 / np.diagonal(self.rows[:, :, -components:], axis1=1, axis2=2).astype(float) ** 2
 
     def leave_one_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far each value lies from its prediction by all the others, and that prediction's variance."""
-        variances = 1 / _multiply_transposed(self.rows**2, self.neighbours, np.ones_like(values))
+        variances = 1 / self._apply(self.rows**2, values, True)[1]
         return self.precision(values) * variances, variances
 
+    def _apply(self, rows: np.ndarray, values: np.ndarray, ones: bool) -> tuple[np.ndarray, np.ndarray]:
+        white, back = np.empty_like(values), np.zeros_like(values)
+        _there_and_back(rows, self.neighbours, values, ones, white, back)
+        return white, back
 
-@vector_kernel
-def _build(model: Model, neighbours: np.ndarray, todo: np.ndarray, rows: np.ndarray) -> None:
-    components, most = rows.shape[1:]
-    matrix, weights = np.empty((most, most)), np.empty(most)
-    for point in todo:
-        members = neighbours[point]
-        size = dense.gather(model, members[np.count_nonzero(members < 0) :], matrix)
+
+@inner_vector_kernel
+def _build(
+    model: Model, neighbours: np.ndarray, todo: np.ndarray, matrix: np.ndarray, weights: np.ndarray, rows: np.ndarray
+) -> None:
+    """Write each point's rows of the inverse of its neighbourhood's Cholesky factor."""
+    components, most = rows.shape[1], rows.shape[2]
+    for number in range(len(todo)):
+        point, first = todo[number], 0
+        while neighbours[point, first] < 0:
+            first += 1
+        size = gather(model, neighbours[point, first:], matrix)
         dense.factorise(matrix, size)
         for component in range(components):
-            dense.inverse_row(matrix, size - components + component, weights)
+            for i in range(size):
+                weights[i] = i == size - components + component
+            dense.solve_upper(matrix, size - components + component + 1, weights)
             for i in range(size):
                 rows[point, component, most - size + i] = weights[i]
 
 
-@vector_kernel
-def _multiply(rows: np.ndarray, neighbours: np.ndarray, values: np.ndarray) -> np.ndarray:
-    result = np.empty_like(values)
+@inner_vector_kernel
+def _there_and_back(
+    rows: np.ndarray, neighbours: np.ndarray, values: np.ndarray, ones: bool, white: np.ndarray, back: np.ndarray
+) -> None:
+    """Write the rows times the values, or else ones, and add the transposed rows times that. One pass spares loads."""
+    last = values.shape[1] - 1
     for point in range(len(rows)):
         first = second = 0.0
-        for i in range(neighbours.shape[1]):
-            other = neighbours[point, i]
-            if values.shape[1] == 1:
-                first += rows[point, 0, i] * values[other, 0]
+        upper, lower, members = rows[point, 0], rows[point, last], neighbours[point]
+        for i in range(len(members)):
+            other = np.uint64(max(members[i], 0))  # an unused place has no weight
+            if last == 0:
+                first += upper[i] * values[other, 0]
             else:
                 x, y = values[other, 0], values[other, 1]
-                first += rows[point, 0, 2 * i] * x + rows[point, 0, 2 * i + 1] * y
-                second += rows[point, 1, 2 * i] * x + rows[point, 1, 2 * i + 1] * y
-        result[point, -1] = second
-        result[point, 0] = first
-    return result
-
-
-@vector_kernel
-def _multiply_transposed(rows: np.ndarray, neighbours: np.ndarray, values: np.ndarray) -> np.ndarray:
-    result = np.zeros_like(values)
-    for point in range(len(rows)):
-        first, second = values[point, 0], values[point, -1]
-        for i in range(neighbours.shape[1]):
-            other = neighbours[point, i]
-            if values.shape[1] == 1:
-                result[other, 0] += rows[point, 0, i] * first
+                first += upper[2 * i] * x + upper[2 * i + 1] * y
+                second += lower[2 * i] * x + lower[2 * i + 1] * y
+        if ones:
+            first = second = 1.0
+        white[point, last] = second
+        white[point, 0] = first
+        for i in range(len(members)):
+            other = np.uint64(max(members[i], 0))
+            if last == 0:
+                back[other, 0] += upper[i] * first
             else:
-                result[other, 0] += rows[point, 0, 2 * i] * first + rows[point, 1, 2 * i] * second
-                result[other, 1] += rows[point, 0, 2 * i + 1] * first + rows[point, 1, 2 * i + 1] * second
-    return result
+                back[other, 0] += upper[2 * i] * first + lower[2 * i] * second
+                back[other, 1] += upper[2 * i + 1] * first + lower[2 * i + 1] * second

@@ -2,35 +2,70 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask
 import numpy as np
 
+from ..._containers import Contents
 from ..._gaps.survey import FrameInputs, survey
-from ..._methods import MMC, Method, resolve
+from ..._methods import MMC, Kriging, Method, resolve
 from ..._notices import progress_bar
 from ..._numerics.workers import Workers
+from ..windows import series_in, steps_in_time, windows
 from .holdout import Trials, hold_out, testable
 from .scores import real_weights, score
 
 CANDIDATES = ("kriging", "harmonic", "dctpls", "mmc")
 FRAMES = 3
+WINDOW = 6  # that is tried for a series
 TIE = 0.01  # the test cannot tell errors this close to the least apart, so the method that is listed first wins
 
+Neighbourhood = tuple[Sequence[FrameInputs], int]  # some frames in order of time, and the place of the one to test
 
-def sample_frames(plan: Sequence[FrameInputs]) -> list[FrameInputs]:
-    """Return the first, middle and last frames."""
-    return [plan[index] for index in np.unique(np.linspace(0, len(plan) - 1, FRAMES).astype(int))]
+
+def auto_window(contents: Contents, plan: Sequence[FrameInputs]) -> int:
+    """Return the window that is worth a trial: none, unless the data is one series of a few frames or more."""
+    try:
+        return WINDOW if len(list(series_in(contents, plan, WINDOW))) == 1 and len(plan) > 2 else 0
+    except ValueError:
+        return 0
+
+
+def candidates(window: int) -> list[Method]:
+    """Return the methods that are tried by default."""
+    return [resolve(name) for name in CANDIDATES] + ([Kriging(window=window)] if window else [])
+
+
+def sample_frames(contents: Contents, plan: Sequence[FrameInputs], window: int) -> list[Neighbourhood]:
+    """Return the first, middle and last frames, each among those that would inform it."""
+    runs = [run for start, series in series_in(contents, plan, window) for run in windows(series, start, window)]
+    frames = [(members, place) for members, own in runs for place in own]
+    chosen = (frames[index] for index in np.unique(np.linspace(0, len(frames) - 1, FRAMES).astype(int)))
+    return [([plan[index] for index in members], place) for members, place in chosen]
 
 
 def try_methods(
-    plan: Sequence[FrameInputs], methods: Sequence[Method], rounds: int | None, progress: bool | None
+    samples: Sequence[Neighbourhood], methods: Sequence[Method], rounds: int | None, progress: bool | None
 ) -> Trials | None:
     """Return the trials on those frames that can be tested, or None if none can."""
     with progress_bar(1, progress, "Validating") as advance, Workers() as workers:
-        gappy_frames = [gappy for inputs in plan if testable(gappy := survey(inputs, workers, Counter())[0])]
-        return hold_out(gappy_frames, methods, rounds, advance) if gappy_frames else None
+        tests = []
+        for plan, place in samples:
+            frames = [survey(inputs, workers, Counter())[0] for inputs in plan]
+            if testable(frames[place]):
+                timed = zip(frames, steps_in_time(plan))
+                tests.append(
+                    (
+                        [
+                            replace(frame, time=time, context=number != place)
+                            for number, (frame, time) in enumerate(timed)
+                        ],
+                        place,
+                    )
+                )
+        return hold_out(tests, methods, rounds, advance) if tests else None
 
 
 def ranking(trials: Trials) -> np.ndarray:
@@ -40,14 +75,13 @@ def ranking(trials: Trials) -> np.ndarray:
     return np.argsort(np.maximum(errors, (1 + TIE) * errors.min()), kind="stable")
 
 
-def choose(plan: Sequence[FrameInputs], lazy: bool, progress: bool | None) -> Any:
+def choose(contents: Contents, plan: Sequence[FrameInputs], window: int, progress: bool | None) -> Any:
     """Return the winning method, or for lazy data a promise of it."""
-    if lazy:
-        return dask.delayed(_winner)(sample_frames(plan), False)
-    return _winner(sample_frames(plan), progress)
+    samples = sample_frames(contents, plan, window)
+    return dask.delayed(_winner)(samples, window, False) if contents.lazy else _winner(samples, window, progress)
 
 
-def _winner(plan: Sequence[FrameInputs], progress: bool | None) -> Method:
-    methods = [resolve(name) for name in CANDIDATES]
-    trials = try_methods(plan, methods, None, progress)
+def _winner(samples: Sequence[Neighbourhood], window: int, progress: bool | None) -> Method:
+    methods = candidates(window)
+    trials = try_methods(samples, methods, None, progress)
     return MMC() if trials is None else methods[ranking(trials)[0]]

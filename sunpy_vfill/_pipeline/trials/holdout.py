@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._methods import GappyFrame, Method, fill
+from ..._methods import GappyFrame, GapValues, Method, fill
 from ..trust import depth_of
 
 DEPTH_EDGES = np.array([1, 2, 4, 8, 16, 32, 64, 128])  # a class holds the depths up to and including its edge
@@ -22,6 +22,7 @@ class Trials(NamedTuple):
     gap_depths: np.ndarray  # of the real gaps
     depths: np.ndarray
     truth: np.ndarray  # (components, pixels)
+    later: np.ndarray  # the same pixels in the next frame, NaN where that has no measurement
     guesses: np.ndarray  # (methods, components, pixels)
     errors: np.ndarray  # the same; NaN for a method that has none
     converged: list[bool]
@@ -38,41 +39,72 @@ def depth_class(depths: np.ndarray) -> np.ndarray:
 
 
 def hold_out(
-    gappy_frames: Sequence[GappyFrame], methods: Sequence[Method], rounds: int | None, advance: Callable[[float], None]
+    tests: Sequence[tuple[list[GappyFrame], int]],
+    methods: Sequence[Method],
+    rounds: int | None,
+    advance: Callable[[float], None],
 ) -> Trials:
-    """Try each method on each frame. ``advance`` is told the share of the work that is done."""
-    measured = sum(gappy.values.shape[1] for gappy in gappy_frames)
-    rounds = rounds or int(np.clip(np.ceil(ENOUGH / (SHARE * measured)), np.ceil(3 / len(gappy_frames)), 12))
-    gap_depths, depths, truth, guesses, errors = [], [], [], [], []
+    """Try each method on one frame of each list. ``advance`` is told the share of the work that is done."""
+    measured = sum(frames[place].values.shape[1] for frames, place in tests)
+    rounds = rounds or int(np.clip(np.ceil(ENOUGH / (SHARE * measured)), np.ceil(3 / len(tests)), 12))
+    gap_depths, depths, truth, later, guesses, errors = [], [], [], [], [], []
     converged = [True] * len(methods)
-    for gappy in gappy_frames:
-        rng = np.random.default_rng(gappy.seed)
-        depth = depth_of(gappy.measured, gappy.periodic)
+    for frames, place in tests:
+        gappy = frames[place]
+        rng, depth = np.random.default_rng(gappy.seed), depth_of(gappy.measured, gappy.periodic)
         gap_depths.append(depth[gappy.gaps])
         mean, factors = gappy.values.mean(axis=1, keepdims=True), gappy.unit_factors[:, None]
+        following = np.full((len(mean), *depth.shape), np.nan)
+        if len(frames) > 1:
+            other = frames[place + 1 if place + 1 < len(frames) else place - 1]
+            following[:, other.measured] = other.values
         for _ in range(rounds):
-            hidden = _hide(gappy, depth, rng)
-            kept = ~hidden[gappy.measured]
-            measured_now, gaps_now = gappy.measured & ~hidden, gappy.gaps | hidden
-            trial = replace(gappy, values=gappy.values[:, kept], measured=measured_now, gaps=gaps_now)
-            depths.append(depth_of(trial.measured, gappy.periodic)[hidden])
-            truth.append((gappy.values[:, ~kept] - mean) * factors)
-            fills, where = [fill(method, trial) for method in methods], hidden[trial.gaps]
+            all_hidden = _hide(frames, place, depth, rng)
+            trials, hidden = [_without(frame, part) for frame, part in zip(frames, all_hidden)], all_hidden[place]
+            depths.append(depth_of(trials[place].measured, gappy.periodic)[hidden])
+            truth.append((gappy.values[:, hidden[gappy.measured]] - mean) * factors)
+            later.append((following[:, hidden] - mean) * factors)
+            fills, where = [_answer(method, trials, place) for method in methods], hidden[trials[place].gaps]
             converged = [so_far and answer.converged for so_far, answer in zip(converged, fills)]
             # A pixel that a method leaves unfilled scores as the mean does.
             guesses.append([np.nan_to_num(answer.values[:, where] - mean) * factors for answer in fills])
+            # What is predicted here is a measurement, so its own noise is part of the error.
+            noise = 0 if gappy.noise is None else gappy.noise[:, hidden[gappy.measured]]
             unknown = np.full(truth[-1].shape, np.nan)
-            errors.append([unknown if answer.error is None else answer.error[:, where] * factors for answer in fills])
-            advance(len(depths) / (rounds * len(gappy_frames)))
-    joined = [np.concatenate(arrays, axis=-1) for arrays in (gap_depths, depths, truth, guesses, errors)]
-    return Trials(joined[0], joined[1], joined[2], joined[3], joined[4], converged)
+            errors.append(
+                [
+                    unknown if answer.error is None else np.hypot(answer.error[:, where], noise) * factors
+                    for answer in fills
+                ]
+            )
+            advance(len(depths) / (rounds * len(tests)))
+    joined = [np.concatenate(arrays, axis=-1) for arrays in (gap_depths, depths, truth, later, guesses, errors)]
+    return Trials(joined[0], joined[1], joined[2], joined[3], joined[4], joined[5], converged)
 
 
-def _hide(gappy: GappyFrame, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Copy the real gaps about random gap pixels on to random measured ones, for each class of depth in proportion."""
-    hidden = np.zeros(depth.shape, bool)
-    targets, sources = np.argwhere(gappy.measured), np.argwhere(gappy.gaps)
-    classes = depth_class(depth[gappy.gaps])
+def _answer(method: Method, frames: list[GappyFrame], place: int) -> GapValues:
+    first = max(place - method._window, 0)
+    return fill(method, frames[first : place + method._window + 1])[place - first]
+
+
+def _without(frame: GappyFrame, hidden: np.ndarray) -> GappyFrame:
+    kept = ~hidden[frame.measured]
+    noise = None if frame.noise is None else frame.noise[:, kept]
+    return replace(
+        frame, values=frame.values[:, kept], noise=noise, measured=frame.measured & ~hidden, gaps=frame.gaps | hidden
+    )
+
+
+def _hide(frames: list[GappyFrame], place: int, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """
+    Copy the real gaps about random gap pixels on to random measured ones, for each class of depth in proportion.
+
+    Every frame gets its own gaps from the same places, so hidden patches last as long as real gaps do.
+    """
+    gaps, measured = (np.array([getattr(frame, name) for frame in frames]) for name in ("gaps", "measured"))
+    hidden = np.zeros(gaps.shape, bool)
+    targets, sources = np.argwhere(measured[place]), np.argwhere(gaps[place])
+    classes = depth_class(depth[gaps[place]])
     total = 0
     for number in np.unique(classes)[::-1]:
         choices = sources[classes == number]
@@ -83,15 +115,15 @@ def _hide(gappy: GappyFrame, depth: np.ndarray, rng: np.random.Generator) -> np.
             radius = 1.5 * depth[*source] - 1
             low = np.minimum(int(radius), np.minimum(source, target))
             high = np.minimum(int(radius) + 1, depth.shape - np.maximum(source, target))
-            there, here = (tuple(map(slice, centre - low, centre + high)) for centre in (source, target))
+            there, here = ((..., *map(slice, centre - low, centre + high)) for centre in (source, target))
             y, x = np.ogrid[-low[0] : high[0], -low[1] : high[1]]
-            patch = gappy.gaps[there] & (y**2 + x**2 <= radius**2) & gappy.measured[here] & ~hidden[here]
-            count = int(np.count_nonzero(patch))
+            patch = gaps[there] & (y**2 + x**2 <= radius**2) & measured[here] & ~hidden[here]
+            count = int(np.count_nonzero(patch[place]))
             if 0 < count <= MOST * len(targets) - total:
                 hidden[here] |= patch
                 total, misses = total + count, 0
             else:
                 misses += 1
     if not total:
-        hidden[*targets[rng.integers(len(targets))]] = True
+        hidden[place, *targets[rng.integers(len(targets))]] = True
     return hidden

@@ -31,6 +31,14 @@ def real_weights(trials: Trials) -> np.ndarray:
     return real[nearest[classes]] / np.bincount(nearest[classes])[nearest[classes]] + np.finfo(float).tiny
 
 
+def with_next_frame(trials: Trials, values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the correlation of values at the hidden pixels with the measurements there in the next frame."""
+    known = np.isfinite(trials.later).all(axis=0) & (weights > 0)
+    if np.count_nonzero(known) < FEWEST:
+        return np.nan
+    return float(np.mean([correlation(a[known], b[known], weights[known]) for a, b in zip(values, trials.later)]))
+
+
 def score(trials: Trials, method: int, weights: np.ndarray) -> dict[str, float]:
     """Return one method's scores over the hidden pixels, with these weights."""
     truth, guess, error = trials.truth, trials.guesses[method], trials.errors[method]
@@ -46,4 +54,4 @@ def score(trials: Trials, method: int, weights: np.ndarray) -> dict[str, float]:
         "correlation": float(np.mean([correlation(*pair, weights) for pair in zip(truth, guess)])),
         "skill": 1 - relative**2,
         "coverage": mean(np.abs(guess - truth) <= 1.96 * error) if np.isfinite(error).any() else np.nan,
-    }
+    } | ({"next_frame": with_next_frame(trials, guess, weights)} if np.isfinite(trials.later).any() else {})
