@@ -1,6 +1,10 @@
 """Error and time of every method and peer in one run, and the verdict on each target."""
 
 import argparse
+import os
+import subprocess
+import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -13,7 +17,7 @@ from tests import plain_walk
 
 from .cases import DEPTHS, main_cases, other_cases
 from .peers import PEERS
-from .tools import METHODS, fill, show, timed, warm_up
+from .tools import METHODS, fill, show, timed, verdict, warm_up
 
 PLAIN_PIXELS = 10_000
 
@@ -32,6 +36,14 @@ def plain_seconds(case):
     return seconds * len(pixels) / len(pixels[:PLAIN_PIXELS])
 
 
+def first_call_seconds(method):
+    """Time a small fill in a new process with an empty cache of compiled code."""
+    code = "import time, sunpy_vfill as vf; flow, field, _ = vf.sample.scene((64, 64)); start = time.perf_counter(); "
+    code += f"flow.inpaint(method='{method}', magnetogram=field); print(time.perf_counter() - start)"
+    with tempfile.TemporaryDirectory() as cache:
+        return float(subprocess.check_output([sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": cache}))
+
+
 def measure(case, repeats):
     """Return each filler's error and shortest time. They take turns, so that a busy spell of the machine hits all."""
     gappy = case.gappy
@@ -46,35 +58,33 @@ def measure(case, repeats):
 
 
 def verdicts(cases, results):
-    def row(target, value, low=-np.inf, high=np.inf):
-        limits = f"{low:g} to {high:g}".replace("-inf to", "at most").replace("to inf", "or more")
-        return {"target": target, "measured": float(value), "wanted": limits, "met": bool(low <= value <= high)}
-
     case = cases["hinode-random"]
     scores = vf.compare(tuple(case.truth), tuple(fill(case.gappy, "mmc")[0]), case.gaps)
     for name, low in (("x", 0.98), ("y", 0.98), ("divergence", 0.88)):
-        yield row(f"hinode-random: mmc's correlation, {name}", scores[f"correlation_{name}"], low)
+        yield verdict(f"hinode-random: mmc's correlation, {name}", scores[f"correlation_{name}"], low)
     ratios = []
     for name, (errors, seconds, coverage) in results.items():
         best = min(errors[peer] for peer in PEERS)
         ratios.append(errors["kriging"] / best)
-        yield row(f"{name}: kriging's error over the best peer's", ratios[-1], high=1)
+        yield verdict(f"{name}: kriging's error over the best peer's", ratios[-1], high=1)
         for place, share in coverage.items():
             if np.isfinite(share):
-                yield row(f"{name}: kriging's coverage, {place}", share, 0.92, 0.98)
+                yield verdict(f"{name}: kriging's coverage, {place}", share, 0.92, 0.98)
         if "kriging, guided" in errors:
-            yield row(f"{name}: guided error over the best peer's", errors["kriging, guided"] / best, high=0.88)
+            yield verdict(f"{name}: guided error over the best peer's", errors["kriging, guided"] / best, high=0.88)
         if name.startswith("hinode"):
             seconds = seconds | {"plain": plain_seconds(cases[name])}
             races = (
                 ("mmc", "plain", 50),
                 ("mmc", "griddata", 1),
+                ("mmc", "OpenCV", 1),
                 ("harmonic", "OpenCV", 1),
-                ("kriging", "biharmonic", 3),
+                ("harmonic", "GDAL", 1),
+                ("kriging", "biharmonic", 6),
             )
             for ours, theirs, low in races:
-                yield row(f"{name}: {ours}'s speed over {theirs}'s", seconds[theirs] / seconds[ours], low)
-    yield row("kriging over the best peer, geometric mean", stats.gmean(ratios), high=0.9)
+                yield verdict(f"{name}: {ours}'s speed over {theirs}'s", seconds[theirs] / seconds[ours], low)
+    yield verdict("kriging over the best peer, geometric mean", stats.gmean(ratios), high=0.9)
 
 
 def main():
@@ -106,6 +116,10 @@ def main():
     ]
     show(rows, f"Error (seconds), with {thread_count()} threads")
     show([{"case": name} | coverage for name, (_, _, coverage) in results.items()], "Kriging's 95% intervals cover")
+    show(
+        [{"method": name, "seconds": first_call_seconds(name)} for name in ("mmc", "kriging")],
+        "First call, with no cache",
+    )
     show(list(verdicts(cases, results)), "Targets")
 
 

@@ -34,6 +34,11 @@ def timed(work):
     return result, time.perf_counter() - start
 
 
+def verdict(target, value, low=-np.inf, high=np.inf):
+    limits = f"{low:g} to {high:g}".replace("-inf to", "at most").replace("to inf", "or more")
+    return {"target": target, "measured": float(value), "wanted": limits, "met": bool(low <= value <= high)}
+
+
 def show(rows, title):
     print(f"\n{title}\n")
     table = Table(rows)

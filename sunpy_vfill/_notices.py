@@ -16,6 +16,10 @@ from erfa import ErfaWarning
 from sunpy.util.exceptions import SunpyWarning
 from tqdm import tqdm
 
+from ._numerics.workers import on_compiling
+
+COMPILING = "sunpy_vfill is compiling this method. That takes some seconds, and is needed only once."
+
 
 class VfillWarning(UserWarning):
     """
@@ -102,4 +106,7 @@ def progress_bar(total: int, wanted: bool | None, title: str) -> Iterator[Callab
         bar = cache(
             lambda: stack.enter_context(_Bar(total=total, desc=title, delay=0 if wanted else 2, bar_format=layout))
         )
+        tell = cache(lambda: tqdm.write(COMPILING, sys.stderr))
+        on_compiling.append(tell)
+        stack.callback(on_compiling.remove, tell)
         yield lambda done: bar().update(max(done - bar().n, 0))

@@ -26,8 +26,10 @@ def test_importing_loads_neither_numba_nor_an_extra():
 
 def test_kernels_are_cached(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
-    assert "data saved" in python(FILL, env)
-    assert "data saved" not in python(FILL, env)
+    code = "import sys; sys.stderr = sys.stdout; " + FILL.replace("'harmonic'", "'harmonic', progress=True")
+    first, second = python(code, env), python(code, env)
+    assert ("data saved" in first, first.count("is compiling")) == (True, 1)
+    assert ("data saved" in second, second.count("is compiling")) == (False, 0)
 
 
 @posix

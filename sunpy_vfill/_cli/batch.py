@@ -7,6 +7,8 @@ from collections import Counter
 from collections.abc import Callable, Generator
 from contextlib import closing, nullcontext
 from contextvars import copy_context
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,6 +34,7 @@ class Task(NamedTuple):
     tally: Callable[[Product], Counter[Any]]  # for the summary
     companions: Callable[[], list[Path]] = list  # the other files that it reads
     decided: Any = None  # whatever else its result depends on
+    batch: Any = None  # shared with the tasks beside it, if their frames are solved together
 
 
 class Done(NamedTuple):
@@ -118,9 +121,12 @@ def _prepare(tasks: list[Task], options: Namespace, folder: Path | None) -> None
 
 
 def _results(tasks: list[Task], options: Namespace, many: bool) -> Generator[tuple[Task, Done]]:
+    groups = [list(group) for _, group in groupby(tasks, lambda task: task.batch or id(task))]
     if options.scheduler is None:
-        for task in tasks:
-            yield task, copy_context().run(_perform, task, options, many)
+        for group in groups:
+            yield from ((task, copy_context().run(_perform, task, options, many)) for task in group)
+            if group[0].batch:
+                group[0].batch.forget()
         return
     distributed = require("distributed", "dask")
     try:
@@ -128,19 +134,21 @@ def _results(tasks: list[Task], options: Namespace, many: bool) -> Generator[tup
     except (OSError, ValueError) as error:
         raise ValueError(f"Cannot reach a Dask scheduler at {options.scheduler}: {error}") from None
     with client:
-        futures = {client.submit(_perform_remotely, task, options, many, pure=False): task for task in tasks}
+        futures = {
+            client.submit(partial(_perform_remotely, group, options, many), pure=False): group for group in groups
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 done = future.result()
             except Exception as error:  # such as a worker that died of this task, time after time
-                done = Done(Counter(), failure=one_line(error))
-            yield futures[future], done
+                done = [Done(Counter(), failure=one_line(error))] * len(futures[future])
+            yield from zip(futures[future], done)
 
 
-def _perform_remotely(task: Task, options: Namespace, many: bool) -> Done:
+def _perform_remotely(tasks: list[Task], options: Namespace, many: bool) -> list[Done]:
     context = copy_context()
     context.run(thread_limit.set, 1 if many else None)
-    return context.run(_perform, task, options, many)
+    return [context.run(_perform, task, options, many) for task in tasks]
 
 
 def _perform(task: Task, options: Namespace, many: bool) -> Done:

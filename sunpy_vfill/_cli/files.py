@@ -59,12 +59,12 @@ def load_flow(paths: Path | Sequence[Path], options: Namespace, lazy: bool = Fal
     return read_flow(paths, reference=reference, names=options.names or ("vx", "vy", "vm"), lazy=lazy, **described)
 
 
-def load(path: Path, options: Namespace) -> Any:
+def load(path: Path, options: Namespace, lazy: bool = False) -> Any:
     """Return the flow in a file, or else its single image."""
     file, part = split_part(path)
     try:
         if part is None:
-            return load_flow(path, options)
+            return load_flow(path, options, lazy)
     except NotAFlow:
         if options.names or not file.name.lower().endswith(IMAGES):
             raise

@@ -13,7 +13,7 @@ from .._containers import unwrap
 from .._flow.field import FlowField
 from .._io.base import FLOWS, expand
 from .._io.images import open_frames
-from .._methods import METHODS, Origin
+from .._methods import METHODS, Method, Origin
 from .._notices import muted, warn
 from .._pipeline.inpaint import NO_GAPS, inpaint
 from .._pipeline.plan import check_seed, frame_number
@@ -24,6 +24,7 @@ from . import files
 from .batch import Product, Task, run_tasks
 from .companions import Companions, list_companions
 from .messages import wants_progress
+from .windows import Batch, Load, batches_of
 
 
 def run(options: Namespace) -> int:
@@ -42,16 +43,21 @@ def run(options: Namespace) -> int:
     companions = list_companions(options, failures if folder else None)
     options.reference = options.reference and options.reference.absolute()
     earlier = set(outputs.values()) if folder else set()  # outputs of an earlier run into the folder of inputs
+    paths = [path for path in inputs if path not in earlier]
+    load = partial(_load, options=options, seed=seed, many=folder is not None, companions=companions)
+    batches: Any = dict.fromkeys(paths)
+    if len(paths) > 1 and isinstance(method, Method) and method._window:
+        batches = batches_of(paths, partial(files.load, options=options, lazy=True), load, method, failures)
     tasks = [
         Task(
             [path],
-            target,
-            partial(_fill, path, options, method, seed, folder is not None, companions),
+            outputs[path],
+            partial(_fill, path, load, method, batch, options),
             _count,
-            partial(_sources, path, options, companions),
+            partial(_sources, batch.paths if batch else [path], options, companions),
+            batch=batch,
         )
-        for path, target in outputs.items()
-        if path not in earlier
+        for path, batch in batches.items()
     ]
 
     def summarise(counts: Counter[Any], report: str) -> list[str]:
@@ -74,7 +80,7 @@ def run_validate(options: Namespace) -> int:
     )
     print("\n".join(table.pformat(max_lines=-1, max_width=-1)))
     print(
-        "deepest gap: {deepest_gap:.0f} px, deepest tested: {deepest_tested:.0f} px\nseed: {seed}\nbest: {best}".format(
+        "{meaning}\ndeepest gap: {deepest_gap:.0f} px, deepest tested: {deepest_tested:.0f} px\nseed: {seed}\nbest: {best}".format(
             **table.meta
         )
     )
@@ -96,12 +102,14 @@ def _times(data: Any) -> list[float | None]:
     return [frame[0].seconds for frame in unwrap(data).frames()]
 
 
-def _sources(path: Path, options: Namespace, companions: list[Companions]) -> list[Path]:
-    """Return the other files that the fill of one input reads."""
-    with muted():
-        times = _times(files.load(path, options)) if companions else []
-    used = [images.paths[index] for images in companions for index in images.chosen(times)]
-    return list(dict.fromkeys([options.reference, *used] if options.reference else used))
+def _sources(paths: list[Path], options: Namespace, companions: list[Companions]) -> list[Path]:
+    """Return the files that the fill of these inputs reads."""
+    used = [options.reference, *paths] if options.reference else list(paths)
+    for path in paths if companions else ():
+        with muted():
+            times = _times(files.load(path, options, lazy=True))
+        used += [images.paths[index] for images in companions for index in images.chosen(times)]
+    return list(dict.fromkeys(used))
 
 
 def _arguments(data: Any, options: Namespace, companions: list[Companions]) -> dict[str, Any]:
@@ -118,17 +126,24 @@ def _arguments(data: Any, options: Namespace, companions: list[Companions]) -> d
     }
 
 
-def _fill(
-    path: Path, options: Namespace, method: Any, seed: int, many: bool, companions: list[Companions], progress: bool
-) -> Product:
+def _load(
+    path: Path, options: Namespace, seed: int, many: bool, companions: list[Companions]
+) -> tuple[Any, dict[str, Any]]:
     data = files.load(path, options)
-    arguments, contents = _arguments(data, options, companions), unwrap(data)
     # A file's random numbers depend on its own place in its series, or else on its name, and never on its place in the
     # run. So a resumed run gives the same bits.
-    if many and frame_number(contents) is None:
+    if many and frame_number(unwrap(data)) is None:
         seed = _file_seed(seed, path)
-    filled, report = inpaint(data, method=method, rng=seed, progress=progress, return_report=True, **arguments)
-    if report._is_empty() and "vf_sigma" not in contents.parts[0][0].cards:
+    return data, _arguments(data, options, companions) | {"rng": seed}
+
+
+def _fill(path: Path, load: Load, method: Any, batch: Batch | None, options: Namespace, progress: bool) -> Product:
+    if batch:
+        filled, report, arguments = batch.take(path)
+    else:
+        data, arguments = load(path)
+        filled, report = inpaint(data, method=method, progress=progress, return_report=True, **arguments)
+    if report._is_empty() and "vf_sigma" not in unwrap(filled).parts[0][0].cards:
         warn(NO_GAPS)
     with muted():
         backgrounds = arguments["magnetogram"] or (open_frames(options.reference) if options.reference else [None])

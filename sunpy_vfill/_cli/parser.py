@@ -20,6 +20,7 @@ sunpy-vfill fill flow.fits -o filled.fits --outliers 4 --plot
   sunpy-vfill fill vx.fits --magnetogram b.fits --threshold 15G --set walks=400 --seed 1
   sunpy-vfill fill flct.dat --reference b.fits --unit km/s --outliers 0.28km/s --method kriging
   sunpy-vfill fill 'inversion.fits[DOPPLER]' --method kriging
+  sunpy-vfill fill flows/ -o filled/ --method kriging --set window=6 --set denoise=true
   sunpy-vfill fill flows/ -o filled/ --magnetogram magnetograms/ --scheduler tcp://127.0.0.1:8786""",
     "track": """\
 sunpy-vfill track b0.fits b1.fits -o flow.fits --threshold 50G
@@ -214,6 +215,6 @@ def _setting(text: str) -> tuple[str, Any]:
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as walks=400")
     try:
-        return name, ast.literal_eval(value)
+        return name, ast.literal_eval(value.capitalize() if value.lower() in ("true", "false") else value)
     except (ValueError, SyntaxError):
         return name, value

@@ -8,12 +8,17 @@ import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
 from .._containers.nddata import shallow_copy
-from .._methods import Kriging
+from .._methods import Kriging, resolve
+from .._notices import warn
 from .._pipeline.ensemble import ensemble
 from .._pipeline.plan import check_seed
 from .field import FlowField
 
 NAMED = ("divergence", "vorticity", "speed")
+INDEPENDENT = (
+    "The errors of the frames are taken as independent, so that of a mean or a sum over time is too small. Fill with "
+    "vf.Kriging(window=...), which learns how long they last."
+)
 
 
 def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, members: int = 32, **options: Any) -> Any:
@@ -26,6 +31,7 @@ def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, memb
     ----------
     flow : FlowField
         With gaps, or filled. A flow that kriging filled is the estimate itself; any other is filled by kriging first.
+        To denoise, give the measurements and ``method=Kriging(denoise=True)``.
     derive : "divergence", "vorticity", "speed" or function
         A function takes a `FlowField`, and returns a Map or a cube.
     members : int
@@ -51,21 +57,36 @@ def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, memb
         raise ValueError(f"Got derive={derive!r}; give one of {', '.join(NAMED)}, or a function of a FlowField.")
     if isinstance(members, int) and members < 2:
         raise ValueError(f"Got members={members}; give at least 2.")
+    if "vf_mean" in flow._stack.cards:
+        raise ValueError(
+            "Got a time mean, whose errors no ensemble draws; give the series, and take the mean in derive."
+        )
     function = methodcaller(derive) if isinstance(derive, str) else derive
     report = flow.report
     kriged = report is not None and isinstance(report.method, Kriging)
     if report is not None and any(report.guides or ()) and options.get("guide") is None:
         raise ValueError("The flow was filled with a guide; pass the same guide= here.")
+    if report is not None and kriged and report.method.denoise:
+        raise ValueError(
+            "Got a denoised flow, which has lost its measurements; give the original, and method= as before."
+        )
     same_gaps = kriged and options.keys() <= {"guide", "rng", "progress"}
     usual = {
         "method": report.method if report and kriged else "kriging",
         "periodic": report.periodic if report else False,
     }
     options = usual | options | {"rng": check_seed(options.get("rng"))}
-    best = function(flow if same_gaps else flow.inpaint(**options))
+    estimate = flow if same_gaps else flow.inpaint(**options)
+    best = function(estimate)
     if not isinstance(best, NDData):
         raise TypeError(f"derive returned a {type(best).__name__}; give a function that returns a Map or a cube.")
-    squares = sum((function(member).data - best.data) ** 2 for member in ensemble(flow, members, **options))
-    return shallow_copy(
-        best, best.data, best.mask, StdDevUncertainty(np.sqrt(squares / members), copy=False), best.meta
-    )
+    if best.data.ndim < flow.vx.data.ndim and not resolve(options["method"])._window:
+        warn(INDEPENDENT)
+    squares, scatter = 0.0, 0.0
+    for member in ensemble(flow, members, **options):
+        squares = squares + (function(member).data - best.data) ** 2
+        scatter = scatter + np.nansum((member.vx.data - estimate.vx.data) ** 2)
+    # A crop's own measurements give another model than those of the whole flow did, so its stated errors set the size.
+    stated = np.nansum(estimate.report.error[0] ** 2) if estimate.report else 0
+    error = np.sqrt(squares * stated / np.maximum(scatter, 1e-300)).astype(best.data.dtype)
+    return shallow_copy(best, best.data, best.mask, StdDevUncertainty(error, copy=False), best.meta)

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from ndcube import NDCube
 
-from .._containers import FrameStack, unwrap
+from .._containers import FrameStack, is_lazy, unwrap
 from .._containers.base import is_blank
 from .._containers.remake import part_of, uncertainty_part
 from .._containers.storage import data_and_mask
@@ -44,6 +44,8 @@ def some_frames(
         threshold = report.threshold
         if isinstance(threshold, u.Quantity) and not threshold.isscalar:
             threshold = threshold[which]
+        elif is_lazy(threshold) and stack.lead_shape:
+            threshold = None  # a lazy fill fits it to each frame, and to learn it all frames would be filled
         report = replace(cut_report(report, index), threshold=threshold)
     if not stack.lead_shape and not (isinstance(pair[0], NDCube) and grids and grids[0].fits_a_map):
         return pair, report

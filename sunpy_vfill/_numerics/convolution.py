@@ -1,6 +1,6 @@
 """Products with a stationary covariance, and random fields that have it, by FFT."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
@@ -22,40 +22,56 @@ class Convolution:
             min(whole, fft.next_fast_len(max(size, reach + 1) + reach, True)) for whole, size in zip(torus, shape)
         )
         self.power = power_table(spectrum, self.torus, least)
-        self._buffers: list[np.ndarray] = []
+        self._pixels: np.ndarray | None = None
+        self._pieces: list[tuple[slice, slice, np.ndarray]] = []
 
-    def spread(self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray) -> np.ndarray:
+    def at_pixels(self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray) -> np.ndarray:
+        """Return the product with weights (pixels, components) at those pixels: sorted flat indices in (frames, y, x)."""
+        result = np.empty_like(weights)
+        for _, points, places, images in self._rows(pixels, weights, memories):
+            result[points] = images.reshape(len(images), -1).take(places, axis=1).T
+        return result
+
+    def everywhere(self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray) -> np.ndarray:
+        """Return the same product as (components, frames, y, x)."""
+        result = np.empty((weights.shape[1], memories.shape[1] * self.shape[0], self.shape[1]), weights.dtype)
+        for rows, _, _, images in self._rows(pixels, weights, memories):
+            result[:, rows] = images[..., : self.shape[1]]
+        return result.reshape(len(result), -1, *self.shape)
+
+    def _rows(
+        self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray
+    ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """
-        Return the product with weights (pixels, components), in their precision, as (components, frames, y, x).
+        Yield the product in the weights' precision, for a run of rows at a time, with the pixels in it and their places.
 
-        ``pixels`` are flat indices in (frames, y, x). The result is overwritten by the next call.
+        Working in pieces keeps the data in the cache, and skips the rows of the padding.
         """
         (ny, nx), (height, width), dtype, kept = self.shape, self.torus, weights.dtype, len(self.power)
-        lead = weights.shape[1], memories.shape[1]
-        if not self._buffers or self._buffers[0].dtype != dtype:
-            self._buffers = [
-                np.empty((*lead, ny, nx), dtype),
-                np.empty((*lead, ny, kept), np.result_type(dtype, np.complex64)),
-            ]
-        images, waves = self._buffers
-        images.fill(0)
-        for image, column in zip(images, weights.T):
-            image.ravel()[pixels] = column
-        # In pieces, which bound the memory and skip the rows of the padding.
-        rows_of = spans(ny, max(4, PIECE // (width * lead[1])))
-        for rows in rows_of:
-            waves[..., rows, :] = fft.rfft(images[..., rows, :], width)[..., :kept]
-        memories = memories.astype(dtype)
-        for columns in spans(kept, max(4, PIECE // (height * lead[1]))):
-            block = fft.fft(waves[..., columns].transpose(3, 0, 1, 2), height)
-            result = np.zeros_like(block)
+        components, frames = weights.shape[1], memories.shape[1]
+        if self._pixels is not pixels:
+            self._pixels, self._pieces = pixels, []
+            for rows in spans(frames * ny, max(8, PIECE // width)):
+                points = slice(*np.searchsorted(pixels, [rows.start * nx, rows.stop * nx]))
+                y, x = np.divmod(pixels[points], nx)
+                self._pieces.append((rows, points, (y - rows.start) * width + x))
+        waves = np.empty((components, frames * ny, kept), np.result_type(dtype, np.complex64))
+        for rows, points, places in self._pieces:
+            images = np.zeros((components, rows.stop - rows.start, width), dtype)
+            for image, column in zip(images, weights[points].T):
+                image.ravel()[places] = column
+            waves[:, rows] = fft.rfft(images)[..., :kept]
+        by_frame, memories = waves.reshape(components, frames, ny, kept), memories.astype(dtype)
+        for columns in spans(kept, max(4, PIECE // (2 * height * frames))):
+            block = np.zeros((columns.stop - columns.start, components, frames, height), waves.dtype)
+            block[..., :ny] = by_frame[..., columns].transpose(3, 0, 1, 2)
+            block, result = fft.fft(block, overwrite_x=True), np.zeros_like(block)
             _filter(
                 self.power[columns], memories, block.view(dtype), np.empty((2, 2 * height), dtype), result.view(dtype)
             )
-            waves[..., columns] = fft.ifft(result, overwrite_x=True)[..., :ny].transpose(1, 2, 3, 0)
-        for rows in rows_of:
-            images[..., rows, :] = fft.irfft(waves[..., rows, :], width)[..., :nx]
-        return images
+            by_frame[..., columns] = fft.ifft(result, overwrite_x=True)[..., :ny].transpose(1, 2, 3, 0)
+        for rows, points, places in self._pieces:
+            yield rows, points, places, fft.irfft(waves[:, rows], width)
 
     def draw(self, white: Callable[[int, tuple[int, ...]], np.ndarray]) -> np.ndarray:
         """

@@ -7,10 +7,25 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 from .._version import version
+from .workers import on_compiling
 
 REGROUP = {"reassoc", "contract", "nsz"}
+
+
+class _Watcher(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("sunpy_vfill."):
+            for function in on_compiling[:]:
+                function()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Watcher())
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

@@ -19,6 +19,9 @@ Result = TypeVar("Result")
 # Set by a task that shares the machine with others of its kind.
 thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
+# Functions to call when a kernel has to be compiled, which keeps the user waiting for some seconds.
+on_compiling: list[Callable[[], None]] = []
+
 
 def thread_count() -> int:
     """Return ``NUMBA_NUM_THREADS`` if it is set, or else the cores that this process may use."""

@@ -118,3 +118,16 @@ def test_a_bare_cube_becomes_a_mean_a_divergence_and_a_movie(run):
     np.testing.assert_array_equal(fits.getdata("vorticity.fits"), flow.mean().vorticity().data)
     assert (fits.getval("divergence.fits", "BUNIT"), fits.getval("divergence.fits", "CDELT1")) == ("s-1", 364)
     assert Path("flow.gif").read_bytes().startswith(b"GIF")
+
+
+def test_a_folder_is_filled_with_a_window_as_its_series_is(run, images, cluster):
+    line = "fill flows --method kriging --set window=2 --set denoise=true --magnetogram b --threshold 20G --seed 1 -o "
+    run(line + "out")
+    run(line + f"there --scheduler {cluster.scheduler_address}")
+    right = vf.read_flow("flows").inpaint(
+        method=vf.Kriging(window=2, denoise=True), magnetogram=images, threshold=20 * u.G
+    )
+    for folder in ("out", "there"):
+        np.testing.assert_array_equal(vf.read_flow(folder).vx.data, right.vx.data)
+    (images[3] * 2).save("b/3.fits", overwrite=True)
+    assert "2 written, 2 skipped" in run(line + "out")[0]

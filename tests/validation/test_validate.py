@@ -61,3 +61,16 @@ def test_gaps_deeper_than_any_test_are_told():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         vf.validate(**{"data": gappy()} | options)
+
+
+def test_a_trackers_noise_is_not_taken_for_skill():
+    noisy = smooth((1, 40, 40), width=3) + 1.5 * smooth((4, 40, 40), 1, 3)
+    with pytest.warns(vf.VfillWarning, match=r"not the true flow.*agree only to 0\.[1-5]"):
+        table = vf.validate(noisy, mask=scattered((40, 40)), methods=["kriging"], rounds=1, rng=1)
+    assert (table["correlation"][0] > 0.95, table["next_frame"][0] < 0.6) == (True, True)
+
+
+def test_auto_finds_that_time_helps():
+    steady = smooth((1, 28, 28), width=1) + 0.02 * smooth((5, 28, 28), 1, 0)
+    _, report = vf.inpaint(steady, mask=scattered((5, 28, 28), 0.7), method="auto", rng=1, return_report=True)
+    assert report.method == vf.Kriging(window=6)

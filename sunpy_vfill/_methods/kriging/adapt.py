@@ -80,4 +80,6 @@ def _local_rms(pyramid: Pyramid, measured: np.ndarray, squares: np.ndarray) -> n
         (image, density),
     )
     pooled = (total.sum(axis=0) + 1) / (count.sum(axis=0) + 1)
+    if len(measured) == 1:
+        return np.sqrt(pooled[None], dtype=float)
     return np.sqrt((total + POOLED * pooled) / (count + POOLED), dtype=float)

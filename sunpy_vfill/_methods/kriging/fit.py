@@ -15,12 +15,12 @@ from .model import FLOOR
 from .neighbours import Pyramid, Wish
 from .scaling import CLIP
 
-PER_OCTAVE = 300  # predictions for each doubling of the number of measurements
+PER_OCTAVE = 200  # predictions for each doubling of the number of measurements
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
 MAX_ROUNDS = 40
 SETTLED = 2.0  # the search ends when a step promises less log likelihood than this, or gains next to none
 SMALL_GAIN = 0.003  # for each prediction
-NEIGHBOURS = 16
+NEIGHBOURS = [Wish(12)]
 ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (5, 1)) for sign in (-1, 1)]
 
 # Prior standard deviations of the logarithms of the weights
@@ -37,7 +37,7 @@ def fit(
     posterior = _Posterior(pyramid, shape, memories, values.clip(-CLIP, CLIP), stated, TAILS if wary else 1e6)
     ranks = np.arange(len(values)) / len(memories[0]) ** 0.5 + 1
     chosen = pyramid.order[np.diff(np.floor(PER_OCTAVE * np.log2(ranks)), prepend=-1) > 0]
-    sample, logs = pyramid.predecessors([Wish(NEIGHBOURS), *ACROSS], chosen), posterior.centre
+    sample, logs = pyramid.predecessors([*NEIGHBOURS, *ACROSS], chosen), posterior.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 4 * PER_OCTAVE else [sample]:
         cost, gradient, curvature = posterior(logs, rows)
         damping = 0.1

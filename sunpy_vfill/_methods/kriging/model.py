@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics import dense
 from ..._numerics.covariance import Spectrum, lag_table
 from ..._numerics.jit import inner_vector_kernel
 
@@ -27,7 +28,7 @@ FLOOR = 3e-6  # of the noise, against a variance of 1; bounds the solver's itera
 class Model(NamedTuple):
     """C + N in the form in which kernels look it up."""
 
-    table: np.ndarray  # (y lags, x lags, memories, broad and fine, entries), as `lag_table` has it
+    table: np.ndarray  # (y lags, x lags, memories, broad and fine, xx and xy and yy), as `lag_table` has it
     torus: tuple[int, int]
     memories: np.ndarray  # (memories, frames, frames)
     points: np.ndarray  # int32 (points, frame and y and x)
@@ -40,58 +41,69 @@ def stationary(
 ) -> Model:
     """Return the model whose fine part is empty."""
     whole = lag_table(spectrum, torus)
-    table = np.zeros((*whole.shape[:3], 2, whole.shape[3]))
+    table = np.zeros((*whole.shape[:3], 2, 3))
     table[..., 0, :] = whole
     return Model(table, (torus[0], torus[1]), memories, points, np.ones(len(points)), noise)
+
+
+def workspace(model: Model, members: int, others: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return room for the places, the rho and the covariances of some measurements and some other pixels."""
+    count, components = members + others, model.noise.shape[1]
+    return np.empty((count, 3), np.int64), np.empty(count), np.empty((components * count, components * members))
+
+
+@inner_vector_kernel
+def factorised(model: Model, row: np.ndarray, places: np.ndarray, rho: np.ndarray, matrix: np.ndarray) -> int:
+    """Write the Cholesky factor of C + N for the measurements in a row of neighbours, and return how many those are."""
+    count, components = 0, model.noise.shape[1]
+    for member in row:
+        if member >= 0:
+            for axis in range(3):
+                places[count, axis] = model.points[member, axis]
+            rho[count] = model.roughness[member]
+            count += 1
+    covariances(model, model.memories, places, rho, np.int64(0), count, count, matrix)
+    for i in range(count):
+        for component in range(components):
+            matrix[components * i + component, components * i + component] += model.noise[
+                row[len(row) - count + i], component
+            ]
+    dense.factorise(matrix, components * count)
+    return count
 
 
 @inner_vector_kernel
 def covariances(
     model: Model,
     memories: np.ndarray,
-    members: np.ndarray,
-    frame: int,
-    y: int,
-    x: int,
-    rho: float,
+    places: np.ndarray,
+    rho: np.ndarray,
+    first: int,
+    last: int,
+    count: int,
     out: np.ndarray,
-    row: int,
 ) -> None:
-    """Write c for one pixel and some measurements into a row of ``out`` for each component."""
-    table, points, (height, width) = model.table, model.points, model.torus
-    for j in range(len(members)):
-        member = members[j]
-        dy, dx, other = y - points[member, 1], x - points[member, 2], points[member, 0]
-        sign = 1.0 if (dy < 0) == (dx < 0) else -1.0
-        dy, dx = abs(dy), abs(dx)
-        if 2 * dy > height:
-            dy, sign = height - dy, -sign
-        if 2 * dx > width:
-            dx, sign = width - dx, -sign
-        boost, entries, last = rho * model.roughness[member], table[np.uint64(dy), np.uint64(dx)], table.shape[4] - 1
-        xx = xy = yy = 0.0
-        memory = 0
-        while memory < len(memories):  # too short a loop for the vectors that a range would get
-            weight = memories[memory, frame, other]
-            xx += weight * (entries[memory, 0, 0] + boost * entries[memory, 1, 0])
-            xy += weight * (entries[memory, 0, last // 2] + boost * entries[memory, 1, last // 2])
-            yy += weight * (entries[memory, 0, last] + boost * entries[memory, 1, last])
-            memory += 1
-        if last == 0:
-            out[row, j] = xx
-        else:
-            out[row, 2 * j], out[row, 2 * j + 1] = xx, sign * xy
-            out[row + 1, 2 * j], out[row + 1, 2 * j + 1] = sign * xy, yy
-
-
-@inner_vector_kernel
-def gather(model: Model, members: np.ndarray, matrix: np.ndarray) -> int:
-    """Write the lower triangle of C + N for some measurements, whose components are adjacent rows, and return its size."""
-    components, points = model.noise.shape[1], model.points
-    for i in range(len(members)):
-        member, row = members[i], components * i
-        frame, y, x = np.int64(points[member, 0]), np.int64(points[member, 1]), np.int64(points[member, 2])
-        covariances(model, model.memories, members[: i + 1], frame, y, x, model.roughness[member], matrix, row)
-        for component in range(components):
-            matrix[row + component, row + component] += model.noise[member, component]
-    return components * len(members)
+    """Write the covariances of some places with those before them among the first ``count``. Components are adjacent."""
+    table, (height, width), paired = model.table, model.torus, model.noise.shape[1] == 2
+    for i in range(np.uint64(first), np.uint64(last)):
+        frame, y, x = np.uint64(places[i, 0]), places[i, 1], places[i, 2]
+        for j in range(np.uint64(min(np.int64(i) + 1, count))):
+            dy, dx, other = y - places[j, 1], x - places[j, 2], np.uint64(places[j, 0])
+            odd = (dy < 0) ^ (dx < 0) ^ (2 * abs(dy) > height) ^ (2 * abs(dx) > width)
+            row, column = np.uint64(min(abs(dy), height - abs(dy))), np.uint64(min(abs(dx), width - abs(dx)))
+            boost, xx, xy, yy = rho[i] * rho[j], 0.0, 0.0, 0.0
+            for memory in range(np.uint64(len(memories))):
+                weight = memories[memory, frame, other]
+                if weight == 0:
+                    continue
+                xx += weight * (table[row, column, memory, 0, 0] + boost * table[row, column, memory, 1, 0])
+                xy += weight * (table[row, column, memory, 0, 1] + boost * table[row, column, memory, 1, 1])
+                yy += weight * (table[row, column, memory, 0, 2] + boost * table[row, column, memory, 1, 2])
+                if len(memories) == 1:  # which also keeps the compiler from vectorising so short a loop
+                    break
+            if paired:
+                top, left, one = i + i, j + j, np.uint64(1)
+                out[top, left], out[top + one, left + one] = xx, yy
+                out[top, left + one] = out[top + one, left] = xy * (1 - 2 * odd)
+            else:
+                out[i, j] = xx

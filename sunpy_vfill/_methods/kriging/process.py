@@ -24,8 +24,8 @@ from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
-NEIGHBOURS = 16
-TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
+FEW, MANY = 10, 22  # neighbours in a frame: to judge each measurement, and to precondition the solver
+TOLERANCE = 0.025  # the RMS residual that is left, in standard deviations of each value given its neighbours
 RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
 SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
@@ -65,7 +65,7 @@ class Process:
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
         edge_share = 1 - ndimage.minimum_filter(measured, (1, 3, 3), mode="wrap")[measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        nearest = pyramid.predecessors([Wish(NEIGHBOURS), *ACROSS])
+        nearest = pyramid.predecessors([Wish(FEW), *ACROSS])
         evenly = pyramid.order[: len(self.at) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
         raw = np.hstack([frame.values for frame in frames])
         self.values, self.centre, self.scale, self.peaked = scaled(raw, first.unit_factors, evenly, nearest, wary)
@@ -95,12 +95,13 @@ class Process:
         self.model, self.roughness, fine = adapt(
             pyramid, measured, spectrum, self.stationary, self.values, self.stated, whitener
         )
-        self.whitener = whitener.rebuild(self.model)
-        adapted = whitener.sequential_variances()
+        sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(whitener.sequential_variances() / expected)
+        del whitener
+        self.whitener = Whitener(self.model, pyramid.predecessors([Wish(MANY), *ACROSS]), self.workers)
+        adapted = self.whitener.sequential_variances()
         self.typical = np.median(adapted)
-        sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(adapted)
-        self.mean_miss = (sizes.mean(axis=0) * self.scale[:, 0] * first.unit_factors).sum()
-        sizes /= np.sqrt(expected)
+        misses = np.abs(self.whitener.whiten(self.values)) * np.sqrt(adapted)
+        self.mean_miss = (misses.mean(axis=0) * self.scale[:, 0] * first.unit_factors).sum()
         self.unseen = self._unseen_noise(sizes, expected)
         varying = (self.scale[:, 0] > 0) | (not self.scale.any())  # a constant component would dilute the other
         signal = np.maximum(expected - self.stated, FLOOR)
@@ -216,24 +217,24 @@ class Process:
     def _wanted(self, images: np.ndarray, index: int) -> np.ndarray:
         return np.array([image[index][self.frames[index].wanted] for image in images])
 
-    def _spread(self, weights: np.ndarray, precision: type, kept: np.ndarray) -> list[np.ndarray]:
+    def _products(self, product: Any, weights: np.ndarray, precision: type, kept: np.ndarray) -> list[np.ndarray]:
         """Return K_broad and K_fine times weights, the fine one not yet made rough."""
         rough = weights * self.model.roughness[:, None]  # its range of variances is small, so single precision serves
         parts: Any = (self.broad, weights.astype(precision)), (self.fine, rough.astype(np.float32))
-        return self.workers.map(lambda part: part[0].spread(self.at, part[1], kept), parts)
+        return self.workers.map(lambda part: product(part[0], self.at, part[1], kept), parts)
 
     def _field(self, weights: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        field, fine = self._spread(weights, np.float64, kept)
+        field, fine = self._products(Convolution.everywhere, weights, np.float64, kept)
         fine *= self.roughness
         field += fine
         return field
 
     def _krige(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """Return the estimates, the solver's whole images (which are reused), and what it left unfitted."""
+        """Return the estimates, the solver's whole images, and what it left unfitted."""
         model, typical, residual = self.model, self.typical, values.copy()
 
         def apply(weights: np.ndarray) -> np.ndarray:
-            broad, fine = map(self._measured, self._spread(weights, np.float32, self.memories))
+            broad, fine = self._products(Convolution.at_pixels, weights, np.float32, self.memories)
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:

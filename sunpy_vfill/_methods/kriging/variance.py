@@ -7,7 +7,7 @@ from ..._numerics import dense
 from ..._numerics.jit import inner_vector_kernel
 from ..._numerics.workers import spans
 from .blocks import block_sums
-from .model import Model, covariances, gather
+from .model import Model, covariances, factorised, workspace
 from .neighbours import REACH, Pyramid, Wish
 
 TILE = 4
@@ -23,35 +23,51 @@ def variances(
     components = model.noise.shape[1]
     tiles = _tiling(wanted, pyramid.blocks[frame, : wanted.size].reshape(wanted.shape) >= 0)
 
-    def image(tiles: np.ndarray, more: int) -> np.ndarray:
-        result = np.zeros((components, *wanted.shape), np.float32)
+    def left_over(tiles: np.ndarray, more: int) -> np.ndarray:
+        """Return the logarithm of the variance as (tiles, pixels, components)."""
         centres = np.minimum(tiles[:, :2] + tiles[:, 2:] * TILE // 2, np.array(wanted.shape) - 1)
         wishes = [wish._replace(count=more * wish.count) for wish in (Wish(NEAR), Wish(FAR, coarser=2), *ACROSS)]
         members = pyramid.near(
             np.insert(centres, 0, frame, axis=1), _present(pyramid, frame, wishes), REACH * min(more, 2)
         )
-        size, pixels = components * members.shape[1], components * TILE**2
+        explained = np.empty((len(tiles), TILE**2 * components))
 
         def run(span: slice) -> None:
-            scratch = np.empty((size, size)), np.zeros((pixels, size)), np.empty((size, pixels)), np.empty(pixels)
-            _tiles(model, memories, frame, roughness, tiles[span], members[span], *scratch, result)
+            room = (
+                *workspace(model, members.shape[1], TILE**2),
+                np.empty((components * members.shape[1], explained.shape[1])),
+            )
+            _tiles(model, memories, frame, roughness, tiles[span], members[span], *room, explained[span])
 
         pyramid.workers.map(run, spans(len(tiles), 256 // more**2))
-        return result
+        broad, fine = np.einsum("m,mpe->pe", memories[:, frame, frame], model.table[0, 0, :, :, : 2 * components : 2])
+        whole = broad + fine * roughness[_pixels(tiles, wanted.shape)][..., None] ** 2
+        return np.log(np.maximum(whole - explained.reshape(whole.shape), 1e-12), dtype=np.float32)
 
     # The estimate draws on all measurements, so on a smooth field it does better than a tile's few. Some tiles are
     # redone with many more, to see by how much at each size of variance.
-    quick = image(tiles, 1)
+    logs = left_over(tiles, 1)
     checked = np.random.default_rng(0).permutation(len(tiles))[: min(CHECKED, len(tiles) // 16 + 8)]
-    thorough = image(tiles[checked], MORE)
-    y, x = np.nonzero(wanted & (thorough[0] > 0))
-    levels, gains = np.log(quick[:, y, x]).ravel(), np.log(thorough[:, y, x] / quick[:, y, x]).ravel()
+    counted = wanted[_pixels(tiles[checked], wanted.shape)]
+    counted |= not counted.any()
+    levels, gains = logs[checked][counted].ravel(), (left_over(tiles[checked], MORE) - logs[checked])[counted].ravel()
     knots = np.arange(levels.min(), levels.max() + 1)
     weights = np.exp(-np.abs(levels - knots[:, None]) * 2)
-    result = np.array([part[wanted] for part in quick])
-    for row in result:
-        row *= np.exp(np.interp(np.log(row), knots, (weights * gains).sum(axis=1) / weights.sum(axis=1)))
-    return result
+    found = np.exp(logs + np.interp(logs, knots, (weights * gains).sum(axis=1) / weights.sum(axis=1)), dtype=np.float32)
+    result = np.zeros((*wanted.shape, components), np.float32)
+    for stride in np.unique(tiles[:, 2]):
+        chosen = tiles[:, 2] == stride
+        for shift in np.ndindex(stride, stride):
+            result[_pixels(tiles[chosen] + [*shift, 0], wanted.shape)] = found[chosen]
+    return np.ascontiguousarray(result[wanted].T)
+
+
+def _pixels(tiles: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Return y and x of the pixels at which each tile is worked out, as (tiles, pixels)."""
+    down, across = np.divmod(np.arange(TILE**2), TILE)
+    return np.minimum(tiles[:, :1] + down * tiles[:, 2:], shape[0] - 1), np.minimum(
+        tiles[:, 1:2] + across * tiles[:, 2:], shape[1] - 1
+    )
 
 
 def _present(pyramid: Pyramid, frame: int, wishes: list[Wish]) -> list[Wish]:
@@ -69,7 +85,9 @@ def _tiling(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     near |= not near.any()
     small = needed & near.repeat(2, 0).repeat(2, 1)[: needed.shape[0], : needed.shape[1]]
     kinds = (small, 1), ((block_sums(needed, 2) > 0) & ~near, 2)
-    return np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
+    return np.ascontiguousarray(
+        np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
+    )
 
 
 @inner_vector_kernel
@@ -80,36 +98,24 @@ def _tiles(
     roughness: np.ndarray,
     tiles: np.ndarray,
     members: np.ndarray,
+    places: np.ndarray,
+    rho: np.ndarray,
     matrix: np.ndarray,
-    rows: np.ndarray,
     cross: np.ndarray,
     explained: np.ndarray,
-    out: np.ndarray,
 ) -> None:
-    components, height, width = out.shape
+    """Write c' (C + N)^-1 c for each pixel and component of each tile."""
+    (height, width), components = roughness.shape, model.noise.shape[1]
     for tile in range(len(tiles)):
-        first = 0
-        while members[tile, first] < 0:
-            first += 1
-        near, top, left, stride = members[tile, first:], tiles[tile, 0], tiles[tile, 1], tiles[tile, 2]
-        size = gather(model, near, matrix)
-        dense.factorise(matrix, size)
+        count = factorised(model, members[tile], places, rho, matrix)
         for pixel in range(TILE**2):
-            y, x = min(top + pixel // TILE * stride, height - 1), min(left + pixel % TILE * stride, width - 1)
-            covariances(model, memories, near, frame, y, x, roughness[y, x], rows, components * pixel)
+            y = min(tiles[tile, 0] + pixel // TILE * tiles[tile, 2], height - 1)
+            x = min(tiles[tile, 1] + pixel % TILE * tiles[tile, 2], width - 1)
+            places[count + pixel, 0], places[count + pixel, 1], places[count + pixel, 2] = frame, y, x
+            rho[count + pixel] = roughness[y, x]
+        covariances(model, memories, places, rho, count, count + TILE**2, count, matrix)
+        size = components * count
         for i in range(size):
-            for j in range(len(rows)):
-                cross[i, j] = rows[j, i]
-        dense.explained_variance(matrix, size, cross, explained)
-        for y in range(top, min(top + TILE * stride, height)):
-            for x in range(left, min(left + TILE * stride, width)):
-                down, across = (y - top) // stride, (x - left) // stride
-                boost = roughness[top + down * stride, left + across * stride] ** 2
-                for component in range(components):
-                    left_over = -explained[components * (down * TILE + across) + component]
-                    for memory in range(len(memories)):
-                        entries = model.table[0, 0, memory]
-                        left_over += memories[memory, frame, frame] * (
-                            entries[0, 2 * component] + boost * entries[1, 2 * component]
-                        )
-                    out[component, y, x] = max(left_over, 1e-12)
+            for j in range(cross.shape[1]):
+                cross[i, j] = matrix[size + j, i]
+        dense.explained_variance(matrix, size, cross, explained[tile])

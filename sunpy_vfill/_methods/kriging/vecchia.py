@@ -5,7 +5,7 @@ import numpy as np
 from ..._numerics import dense
 from ..._numerics.jit import inner_vector_kernel
 from ..._numerics.workers import Workers, spans
-from .model import Model, gather
+from .model import Model, factorised, workspace
 
 
 class Whitener:
@@ -23,7 +23,14 @@ class Whitener:
         size = self.rows.shape[2]
 
         def build(span: slice) -> None:
-            _build(model, self.neighbours, todo[span], np.empty((size, size)), np.empty(size), self.rows)
+            _build(
+                model,
+                self.neighbours,
+                todo[span],
+                *workspace(model, self.neighbours.shape[1]),
+                np.empty(size),
+                self.rows,
+            )
 
         self.workers.map(build, spans(len(todo), 2048))
         return self
@@ -53,16 +60,19 @@ class Whitener:
 
 @inner_vector_kernel
 def _build(
-    model: Model, neighbours: np.ndarray, todo: np.ndarray, matrix: np.ndarray, weights: np.ndarray, rows: np.ndarray
+    model: Model,
+    neighbours: np.ndarray,
+    todo: np.ndarray,
+    places: np.ndarray,
+    rho: np.ndarray,
+    matrix: np.ndarray,
+    weights: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """Write each point's rows of the inverse of its neighbourhood's Cholesky factor."""
     components, most = rows.shape[1], rows.shape[2]
-    for number in range(len(todo)):
-        point, first = todo[number], 0
-        while neighbours[point, first] < 0:
-            first += 1
-        size = gather(model, neighbours[point, first:], matrix)
-        dense.factorise(matrix, size)
+    for point in todo:
+        size = components * factorised(model, neighbours[point], places, rho, matrix)
         for component in range(components):
             for i in range(size):
                 weights[i] = i == size - components + component

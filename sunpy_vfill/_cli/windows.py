@@ -1,0 +1,75 @@
+"""Fill a folder of single frames with a method that uses time, so that each file is informed by its neighbours."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._containers import unwrap
+from .._methods import Method, fill
+from .._notices import muted
+from .._numerics.workers import Workers
+from .._pipeline.assemble import assemble
+from .._pipeline.plan import plan_frames
+from .._pipeline.run import announce, fill_frames
+from .._pipeline.windows import batches, check_series
+
+Load = Callable[[Path], tuple[Any, dict[str, Any]]]  # a file's data, and the arguments of `inpaint` for it
+
+
+class Batch:
+    """Some files in order of time. The first of its own that is asked for has them all filled, in one solve."""
+
+    def __init__(self, paths: list[Path], own: range, load: Load, method: Method) -> None:
+        self.paths, self.own, self.load, self.method = paths, own, load, method
+        self._done: dict[Path, tuple[Any, Any, dict[str, Any], Any]] = {}
+
+    def take(self, path: Path) -> tuple[Any, Any, dict[str, Any]]:
+        """Return one file's filled data, its report and its arguments."""
+        if path not in self._done:
+            self._fill()
+        filled, report, arguments, notes = self._done.pop(path)
+        announce([""], [notes], alone=True)
+        return filled, report, arguments
+
+    def forget(self) -> None:
+        """Free the frames that were filled and not asked for."""
+        self._done.clear()
+
+    def _fill(self) -> None:
+        with muted():
+            loaded = [self.load(path) for path in self.paths]
+        contents = [unwrap(data) for data, _ in loaded]
+        plan = [plan_frames(item, weighs=True, **arguments)[0] for item, (_, arguments) in zip(contents, loaded)]
+        plan = [replace(inputs, label=path.name) for inputs, path in zip(plan, self.paths)]
+        check_series(plan, self.method._window)
+        with Workers() as workers:
+            results = fill_frames(plan, self.own, self.method, fill, workers, alone=False)
+        for place, result in zip(self.own, results):
+            filled, report = assemble(contents[place], plan[place : place + 1], [result], self.method)
+            self._done[self.paths[place]] = filled, report, loaded[place][1], result.notes
+
+
+def batches_of(
+    paths: Sequence[Path], peek: Callable[[Path], Any], load: Load, method: Method, failures: list[Exception]
+) -> dict[Path, Batch]:
+    """Return each file's batch. One that cannot be read is added to ``failures``, and the others go on without it."""
+    times = {}
+    for path in paths:
+        try:
+            with muted():
+                stack = unwrap(peek(path)).parts[0][0]
+        except (ValueError, TypeError, OSError) as error:
+            failures.append(error)
+            continue
+        if stack.count > 1:
+            raise ValueError(
+                f"{path} is a series of its own; with a window, give it alone, or give files of one frame each."
+            )
+        times[path] = 0.0 if stack.seconds is None else float(stack.seconds[0])
+    ordered = sorted(times, key=times.__getitem__)
+    found = [
+        Batch([ordered[index] for index in members], own, load, method)
+        for members, own in batches(len(ordered), method._window)
+    ]
+    return {batch.paths[place]: batch for batch in found for place in batch.own}
