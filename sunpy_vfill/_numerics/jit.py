@@ -52,3 +52,18 @@ def _digest(folder: Path) -> str:
     for path in sorted({*numerics.glob("*.py"), *folder.glob("*.py")}):
         digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
+
+
+def helper_kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """
+    Compile an inner kernel that only kernels may call: it has no entry from Python, and a call from there crashes.
+
+    That entry takes longer to compile than a small kernel does. The callers' caches hold the code, so it needs none.
+    """
+    options |= {"error_model": "numpy", "no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
+    return numba.njit(function, **options)
+
+
+def inline_helper_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper kernel into its caller, where passing it its arrays would cost as much as its work."""
+    return helper_kernel(function, forceinline=True)
