@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics.jit import inner_kernel, kernel
+from ..._numerics.jit import inline_helper_kernel, inner_kernel
 from ..._numerics.linear import conjugate_gradients, standardise
 from ..base import GappyFrame, GapValues, Periodic
 
@@ -43,7 +43,7 @@ def solve(frame: GappyFrame, tolerance: float, max_iterations: int) -> GapValues
         work = [np.zeros_like(network.sink) for network in networks]
         solution, converged = conjugate_gradients(
             lambda x: _apply(networks[0], x, work[0]),
-            lambda residual: _cycle(networks, work, residual),
+            lambda residual: _clear_margin(_cycle(networks, work, residual)),
             source,
             lambda error, _: max(error.max(), -error.min()) < SAFETY * tolerance,
             max_iterations,
@@ -103,82 +103,104 @@ def _cycle(networks: list[Network], work: list[np.ndarray], source: np.ndarray) 
     x.fill(0)
     _smooth(network, x, source)
     if len(networks) > 1:
-        _prolong(_cycle(networks[1:], work[1:], _coarse_residual(network, x, source)), x)
+        coarse = np.zeros(work[1].shape, np.float32)
+        _wrap(x, network.wrap_y, network.wrap_x)
+        _sum_residuals(network.down, network.right, network.sink, x, source, np.zeros(x.shape[1], np.float32), coarse)
+        _prolong(_cycle(networks[1:], work[1:], coarse), x)
     _smooth(network, x, source)
     return x
 
 
-@kernel
 def _apply(network: Network, x: np.ndarray, image: np.ndarray) -> np.ndarray:
     _wrap(x, network.wrap_y, network.wrap_x)
-    for y in range(1, len(x) - 1):
-        _outflow(network, x, y, image[y])
+    _outflows(network.down, network.right, network.sink, x, image)
     return image
 
 
-@kernel
-def _coarse_residual(network: Network, x: np.ndarray, source: np.ndarray) -> np.ndarray:
-    coarse, row = np.zeros(((len(x) + 3) // 2, (x.shape[1] + 3) // 2), np.float32), np.zeros_like(x[0])
-    _wrap(x, network.wrap_y, network.wrap_x)
-    for y in range(1, len(x) - 1):
-        _outflow(network, x, y, row)
-        wanted, sums = source[y], coarse[(y + 1) // 2]
-        for i in range(coarse.shape[1] - 2):  # an odd width reaches into the margin, which is zero
-            sums[i + 1] += (wanted[2 * i + 1] - row[2 * i + 1]) + (wanted[2 * i + 2] - row[2 * i + 2])
-    return coarse
-
-
-@kernel
 def _smooth(network: Network, x: np.ndarray, source: np.ndarray) -> None:
-    """Make two Jacobi sweeps in place. A row is updated once the next one has read it."""
     changes = np.zeros((2, x.shape[1]), np.float32)
     for damping in DAMPING:
         _wrap(x, network.wrap_y, network.wrap_x)
-        for y in range(1, len(x)):
-            if y < len(x) - 1:
-                _outflow(network, x, y, changes[y % 2])
-                _relax(network, source[y], x[y], y, np.float32(damping), changes[y % 2])
-            if y > 1:
-                row, change = x[y - 1], changes[(y - 1) % 2]
-                for i in range(len(row)):
-                    row[i] += change[i]
-    x[0] = x[-1] = x[:, 0] = x[:, -1] = 0
+        _sweep(network.down, network.right, network.sink, x, source, np.float32(damping), changes)
 
 
-@inner_kernel
-def _outflow(network: Network, x: np.ndarray, y: int, out: np.ndarray) -> None:
-    above, row, below = x[y - 1], x[y], x[y + 1]
-    up, down, right, sink = network.down[y - 1], network.down[y], network.right[y], network.sink[y]
-    for i in range(len(row) - 2):
-        here = row[i + 1]
-        vertical = up[i + 1] * (here - above[i + 1]) + down[i + 1] * (here - below[i + 1])
-        out[i + 1] = vertical + right[i] * (here - row[i]) + right[i + 1] * (here - row[i + 2]) + sink[i + 1] * here
-
-
-@inner_kernel
-def _relax(
-    network: Network, source: np.ndarray, row: np.ndarray, y: int, damping: np.float32, outflow: np.ndarray
-) -> None:
-    """Turn a row's outflow into its Jacobi update. A cell with no links goes back to zero."""
-    up, down, right, sink = network.down[y - 1], network.down[y], network.right[y], network.sink[y]
-    for i in range(len(source) - 2):
-        total = up[i + 1] + down[i + 1] + right[i] + right[i + 1] + sink[i + 1]
-        change = damping * (source[i + 1] - outflow[i + 1]) / total
-        outflow[i + 1] = change if total > 0 else -row[i + 1]
-
-
-@inner_kernel
 def _wrap(x: np.ndarray, wrap_y: bool, wrap_x: bool) -> None:
-    for i in range(x.shape[1] * wrap_y):
-        x[0, i], x[-1, i] = x[-2, i], x[1, i]
-    for y in range(x.shape[0] * wrap_x):
-        x[y, 0], x[y, -1] = x[y, -2], x[y, 1]
+    if wrap_y:
+        x[0], x[-1] = x[-2], x[1]
+    if wrap_x:
+        x[:, 0], x[:, -1] = x[:, -2], x[:, 1]
+
+
+def _clear_margin(x: np.ndarray) -> np.ndarray:
+    x[0] = x[-1] = x[:, 0] = x[:, -1] = 0
+    return x
+
+
+# The kernels count y and i from 0, and mean the cell [y + 1, i + 1]. The compiler then knows that no index is negative,
+# which it must know to use SIMD.
+
+
+@inline_helper_kernel
+def _outflow(down: np.ndarray, right: np.ndarray, sink: np.ndarray, x: np.ndarray, y: int, i: int) -> np.float32:
+    row, column = y + 1, i + 1
+    here = x[row, column]
+    flow = down[y, column] * (here - x[y, column]) + down[row, column] * (here - x[y + 2, column])
+    flow = flow + right[row, i] * (here - x[row, i]) + right[row, column] * (here - x[row, i + 2])
+    return flow + sink[row, column] * here
+
+
+@inner_kernel
+def _outflows(down: np.ndarray, right: np.ndarray, sink: np.ndarray, x: np.ndarray, image: np.ndarray) -> None:
+    for y in range(x.shape[0] - 2):
+        for i in range(x.shape[1] - 2):
+            image[y + 1, i + 1] = _outflow(down, right, sink, x, y, i)
+
+
+@inner_kernel
+def _sum_residuals(
+    down: np.ndarray,
+    right: np.ndarray,
+    sink: np.ndarray,
+    x: np.ndarray,
+    source: np.ndarray,
+    residuals: np.ndarray,
+    coarse: np.ndarray,
+) -> None:
+    """Add the residuals of each block of two by two to ``coarse``. ``residuals`` is room for one row of them."""
+    for y in range(x.shape[0] - 2):
+        for i in range(x.shape[1] - 2):
+            residuals[i] = source[y + 1, i + 1] - _outflow(down, right, sink, x, y, i)
+        for i in range(coarse.shape[1] - 2):  # an odd width reaches one further, to a zero
+            coarse[y // 2 + 1, i + 1] += residuals[2 * i] + residuals[2 * i + 1]
+
+
+@inner_kernel
+def _sweep(
+    down: np.ndarray,
+    right: np.ndarray,
+    sink: np.ndarray,
+    x: np.ndarray,
+    source: np.ndarray,
+    damping: np.float32,
+    changes: np.ndarray,
+) -> None:
+    """Make a Jacobi sweep in place. A row changes once the next has read it. A cell with no links goes to zero."""
+    rows = x.shape[0] - 2
+    for y in range(rows + 1):
+        row = y + 1
+        for i in range(x.shape[1] - 2 if y < rows else 0):
+            column = i + 1
+            total = down[y, column] + down[row, column] + right[row, i] + right[row, column] + sink[row, column]
+            change = damping * (source[row, column] - _outflow(down, right, sink, x, y, i)) / total
+            changes[row & 1, column] = change if total > 0 else -x[row, column]
+        for i in range(x.shape[1] if y > 0 else 0):
+            x[y, i] += changes[y & 1, i]
 
 
 @inner_kernel
 def _prolong(coarse: np.ndarray, fine: np.ndarray) -> None:
     for y in range(fine.shape[0] - 2):
-        row, blocks = fine[y + 1], coarse[y // 2 + 1]
-        for i in range((fine.shape[1] - 1) // 2):  # an odd width spills into the margin, where it is never used
-            row[2 * i + 1] += blocks[i + 1]
-            row[2 * i + 2] += blocks[i + 1]
+        for i in range(coarse.shape[1] - 2):  # an odd width spills into the margin, where it is never used
+            block = coarse[y // 2 + 1, i + 1]
+            fine[y + 1, 2 * i + 1] += block
+            fine[y + 1, 2 * i + 2] += block
