@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._numerics.jit import inner_kernel
+from ..._numerics.jit import helper_kernel
 from .moves import CELL, NEAR_WALL, WALL
 
 
-@inner_kernel
+@helper_kernel
 def bounce(codes: np.ndarray, wrap_y: bool, wrap_x: bool, y: int, x: int, dy: int, dx: int) -> tuple[int, int]:
     """Return where a move from (y, x) ends, once reflected or wrapped."""
     if codes[y // CELL, x // CELL] == NEAR_WALL:
@@ -14,16 +14,16 @@ def bounce(codes: np.ndarray, wrap_y: bool, wrap_x: bool, y: int, x: int, dy: in
     return _fold(y + dy, codes.shape[0] * CELL, wrap_y), _fold(x + dx, codes.shape[1] * CELL, wrap_x)
 
 
-@inner_kernel
+@helper_kernel
 def _fold(position: int, size: int, wrap: bool) -> int:
     """Bring a position back inside the image. A jump may be folded too, as the walk in a mirror is the same walk."""
     if wrap:
         return position % size
     position %= 2 * size
-    return min(position, 2 * size - 1 - position)
+    return position if position < size else 2 * size - 1 - position
 
 
-@inner_kernel
+@helper_kernel
 def _trace(codes: np.ndarray, wrap_y: bool, wrap_x: bool, y: int, x: int, dy: int, dx: int) -> tuple[int, int]:
     """Follow a step from cell to cell, reflecting at each wall, so that it cannot pass through even a thin one."""
     row, column = y // CELL, x // CELL

@@ -11,7 +11,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import special
 
-from ..._numerics.jit import kernel
+from ..._numerics.jit import helper_kernel, inner_kernel
 from ..._numerics.workers import spans
 from ..base import GappyFrame
 from . import streams
@@ -21,32 +21,39 @@ RADII = np.array([0, 0.5, 0.7, 1, 1.5, 2, 2.5, 3, 4, 6, 8, 12, 16, 24, 32])  # o
 PIXEL = 4096  # positions are fixed-point numbers, in which this is one pixel
 CELLS = 4  # the level is looked up on a grid this many times finer than the pixels
 CELL = PIXEL // CELLS
-MEASURED, NEAR_WALL, WALL = 128, 64, 65  # cell codes that are not levels
+NEAR_WALL, WALL, MEASURED, LATE, UNUSUAL = 64, 65, 128, 129, 130  # cell codes that are not levels
 
 _LENGTHS = 2**TABLE_BITS
 _OVERSAMPLING = 16
+_BAND = 16  # rows whose distances are found at once, few enough to stay in the cache
 _WIDEST = 16  # pixels; clearance beyond this is not looked for
 
 
 @lru_cache(maxsize=4)
 def table(sigma: float) -> np.ndarray:
-    """Return every level's moves, each packed in one word: 24 bits of dy, 24 of dx, and 16 of steps taken."""
+    """Return every level's moves, each a pair of words: 24 bits of dy or dx, and then half the bits of its steps."""
     moves, steps = _unit_tables()
-    dy, dx = (np.rint(part * sigma * PIXEL).astype(np.int64) for part in (moves.imag, moves.real))
-    return ((dy << 40) | ((dx & 0xFFFFFF) << 16) | steps).ravel()
+    dy, dx = (np.rint(part * sigma * PIXEL).astype(np.int32) for part in (moves.imag, moves.real))
+    return np.stack([(dy << 8) | (steps >> 8), (dx << 8) | (steps & 0xFF)], axis=-1).ravel()
 
 
-@kernel
-def unpack(move: int, mirrors: int) -> tuple[np.int32, np.int32, np.int32]:
+@helper_kernel
+def unpack(first: np.int32, second: np.int32, mirrors: np.int32) -> tuple[np.int32, np.int32, np.int32]:
     """Return the dy, dx and steps of an entry. Three random bits mirror it, so there is no drift or favoured axis."""
-    first, second = np.int32(move >> 40), np.int32((move >> 16) & 0xFFFFFF)
-    dy, dx = (first if mirrors & 1 else second), (second if mirrors & 1 else first)
-    return np.int32(-dy if mirrors & 2 else dy), np.int32(-dx if mirrors & 4 else dx), np.int32(move & 0xFFFF)
+    steps = np.int32(((first & 0xFF) << 8) | (second & 0xFF))
+    dy, dx = np.int32((first if mirrors & 1 else second) >> 8), np.int32((second if mirrors & 1 else first) >> 8)
+    return np.int32(-dy if mirrors & 2 else dy), np.int32(-dx if mirrors & 4 else dx), steps
 
 
 def cell_codes(frame: GappyFrame, sigma: float) -> np.ndarray:
-    """Return, for each cell, the level of the longest move that is safe from anywhere in it, or its special code."""
-    codes = np.full(np.multiply(frame.gaps.shape, CELLS), len(RADII) - 1, np.uint8)
+    """
+    Return, for each cell, the level of the longest move that is safe from anywhere in it, or its special code.
+
+    One more row lies below the image. It holds ``LATE`` and then ``UNUSUAL``, for moves that have no cell to end in.
+    """
+    ny, nx = frame.gaps.shape
+    codes = np.full((ny * CELLS + 1, nx * CELLS), len(RADII) - 1, np.uint8)
+    codes[-1, :2] = LATE, UNUSUAL
     reach = min(int(np.ceil(RADII[-1] * sigma)), _WIDEST)
     outside = ~(frame.measured | frame.gaps)
     if outside.any():
@@ -67,47 +74,50 @@ def _avoid(
     for axis, wrap in enumerate(frame.periodic):
         widths = [(reach, reach) if other == axis else (0, 0) for other in (0, 1)]
         obstacles = np.pad(obstacles, widths, "wrap" if wrap else "constant")
-    obstacles, far = np.ascontiguousarray(obstacles), (np.uint16 if len(levels) < 2**15 else np.uint32)(len(levels) - 1)
-    frame.workers.map(
-        lambda rows: _avoid_in_rows(obstacles, code, reach, far, levels, rows.start, rows.stop, codes),
-        spans(len(frame.gaps), 64),
-    )
+    # Distances are squared, in cells, between nearest points. They are found first along y and then along x.
+    kind, far, nx = np.uint16 if len(levels) < 2**15 else np.uint32, len(levels) - 1, frame.gaps.shape[1]
+    within, starts = np.arange(CELLS)[:, None], np.arange(-reach, reach + 1) * CELLS
+    apart = (np.maximum(starts - within - 1, within - starts - CELLS).clip(0) ** 2).astype(kind)
+
+    def run(rows: slice) -> None:
+        band = np.ascontiguousarray(obstacles[rows.start : rows.stop + 2 * reach])
+        count = rows.stop - rows.start
+        vertical = np.full((CELLS, count, band.shape[1]), far, kind)
+        squared = np.full((CELLS, *vertical.shape), far, kind)
+        _spread((~band * kind(far)).ravel(), apart, band.shape[1], vertical.reshape(CELLS, -1))
+        _spread(vertical.ravel(), apart, 1, squared.reshape(CELLS, -1))
+        own = np.ascontiguousarray(band[reach : reach + count, reach : reach + nx])
+        _lower(codes[rows.start * CELLS : rows.stop * CELLS], squared, levels, own, code)
+
+    frame.workers.map(run, spans(len(frame.gaps), _BAND))
 
 
-@kernel
-def _avoid_in_rows(
-    obstacles: np.ndarray, code: int, reach: int, far: int, levels: np.ndarray, top: int, bottom: int, codes: np.ndarray
-) -> None:
-    """Find squared distances in cells, between nearest points, first along y and then along x."""
-    nx = codes.shape[1] // CELLS
-    vertical, squared = np.full(nx + 2 * reach, far), np.full((CELLS, nx), far)
-    kind = vertical.dtype.type
-    for cell_row in range(top * CELLS, bottom * CELLS):
-        y, within = divmod(cell_row, CELLS)
-        vertical[:] = far
-        for shift in range(2 * reach + 1):
-            row, gap = obstacles[y + shift], kind(_squared_gap(within, shift - reach))
-            for x in range(len(row)):
-                vertical[x] = min(vertical[x], gap if row[x] else far)
-        for within in range(CELLS):
-            nearest = squared[within]
-            nearest[:] = far
-            for shift in range(2 * reach + 1):
-                others, gap = vertical[shift:], kind(_squared_gap(within, shift - reach))
-                for x in range(nx):
-                    nearest[x] = min(nearest[x], kind(others[x] + gap))
-        own, out = obstacles[y + reach, reach:], codes[cell_row]
-        for x in range(nx):
-            for within in range(CELLS):
-                old, new = out[CELLS * x + within], levels[squared[within, x]]
-                lower = max(old, new) if max(old, new) >= NEAR_WALL else min(old, new)
-                out[CELLS * x + within] = code if own[x] else lower
+@inner_kernel
+def _spread(squared: np.ndarray, apart: np.ndarray, stride: int, nearest: np.ndarray) -> None:
+    """
+    Add one axis to the squared distances in a flattened image, where pixels along that axis are ``stride`` apart.
+
+    ``apart[within, shift]`` is the squared distance from a pixel's cell number ``within`` to each pixel about it.
+    """
+    count = len(squared) - (apart.shape[1] - 1) * stride
+    for within in range(len(apart)):
+        for shift in range(apart.shape[1]):
+            gap, start = apart[within, shift], np.uint64(shift * stride)
+            for i in range(count):
+                old, new = nearest[within, i], squared.dtype.type(squared[start + np.uint64(i)] + gap)
+                nearest[within, i] = new if new < old else old
 
 
-@kernel
-def _squared_gap(within: int, pixels: int) -> int:
-    """Return the squared number of cells between a cell of one pixel and another pixel, along an axis."""
-    return max(pixels * CELLS - within - 1, within - (pixels + 1) * CELLS, 0) ** 2
+@inner_kernel
+def _lower(codes: np.ndarray, squared: np.ndarray, levels: np.ndarray, obstacles: np.ndarray, code: int) -> None:
+    """Keep the lower level, or any special code. The axes of ``squared`` are x and y within a pixel, then y and x."""
+    for row in range(len(codes)):
+        y = row // CELLS
+        for column in range(codes.shape[1]):
+            x = column // CELLS
+            old, new = codes[row, column], levels[squared[column % CELLS, row % CELLS, y, x]]
+            low, high = (old if old < new else new), (new if old < new else old)
+            codes[row, column] = code if obstacles[y, x] else high if high >= NEAR_WALL else low
 
 
 @cache
@@ -120,25 +130,25 @@ def _unit_tables() -> tuple[np.ndarray, np.ndarray]:
     directions = np.exp(0.25j * np.pi * ((np.arange(_LENGTHS) + 0.5) * (np.sqrt(5) - 1) / 2 % 1))
     all_round = np.array([directions, directions.conj()]) * np.array([1, 1j, -1, -1j])[:, None, None]
 
-    lengths, steps = _first_exits((step_lengths * all_round).ravel(), RADII, _LENGTHS * _OVERSAMPLING)
+    shape = len(RADII), _LENGTHS * _OVERSAMPLING
+    places, steps = np.empty(shape, complex), np.empty(shape, np.int64)
+    _first_exits((step_lengths * all_round).ravel(), RADII**2, places, steps)
+    lengths = np.hypot(places.real, places.imag)
     evenly = np.lexsort((lengths, steps))[:, _OVERSAMPLING // 2 :: _OVERSAMPLING]
     lengths, steps = np.take_along_axis(lengths, evenly, 1), np.take_along_axis(steps, evenly, 1)
     lengths[0] = step_lengths
     return lengths * directions, steps.astype(np.uint16)
 
 
-@kernel
-def _first_exits(single_steps: np.ndarray, radii: np.ndarray, walks: int) -> tuple[np.ndarray, np.ndarray]:
-    """Run plain walks, and note how far out and how late each first stands beyond each radius."""
-    lengths = np.empty((len(radii), walks))
-    steps = np.empty((len(radii), walks), np.int64)
-    for walk in range(walks):
+@inner_kernel
+def _first_exits(single_steps: np.ndarray, squared_radii: np.ndarray, places: np.ndarray, steps: np.ndarray) -> None:
+    """Run plain walks, and note where and how late each first stands beyond each radius."""
+    for walk in range(places.shape[1]):
         state = streams.start(np.uint64(0), walk)
         place, count = 0j, 0
-        for level, radius in enumerate(radii):
-            while place.real**2 + place.imag**2 <= radius**2:
+        for level in range(len(squared_radii)):
+            while place.real * place.real + place.imag * place.imag <= squared_radii[level]:
                 state = streams.advance(state)
                 place += single_steps[streams.below(state, len(single_steps))]
                 count += 1
-            lengths[level, walk], steps[level, walk] = abs(place), count
-    return lengths, steps
+            places[level, walk], steps[level, walk] = place, count

@@ -3,21 +3,22 @@ The walks themselves.
 
 Each of many lanes holds one gap pixel, and runs that pixel's walks one after another from the pixel's own stream.
 All lanes make one move at a time, in short loops with no branch to guess, which the compiler turns into SIMD code.
-The few that then need attention are handled one by one.
+The few that then need attention are handled one by one. Casts to 32 bits keep Numba from widening each sum to 64,
+which would halve the lanes in a SIMD word, and unsigned indices spare the test for negative ones.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import leading_zeros, trailing_zeros
-from numpy import int32, uint32, uint64
+from numpy import int32, int64, uint32, uint64
 
-from ..._numerics.jit import inline_kernel, inner_kernel, kernel
+from ..._numerics.jit import helper_kernel, inline_helper_kernel, inner_kernel
 from ..._numerics.workers import spans
 from ..base import GappyFrame
 from . import streams
 from .edges import bounce
-from .moves import CELL, CELLS, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, cell_codes, table, unpack
+from .moves import CELL, CELLS, LATE, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, UNUSUAL, cell_codes, table, unpack
 
 LANES = 64  # so that a set of lanes is the bits of one word
 
@@ -26,35 +27,39 @@ LANES = 64  # so that a set of lanes is the bits of one word
     Y,  # the walker's position
     X,
     CELL_NUMBER,
+    PIXEL_NUMBER,
+    CODE,  # of its cell
     TAKEN,  # its steps so far
     ENTRY,  # its next move's place in the table
     MIRRORS,  # and the random bits that mirror that move
     HOME_Y,  # where each walk starts
     HOME_X,
-    HOME_CELL,
+    HOME_CODE,
     LEFT,  # walks left
     SPARE,  # failures that the pixel can still afford
     JOB,  # the pixel's place among those to do
     END,
-) = range(0, 13 * LANES, LANES)
+) = range(0, 15 * LANES, LANES)
 
 
 class Lanes(NamedTuple):
     fields: np.ndarray
-    codes: np.ndarray  # of the walkers' cells
     states: np.ndarray  # of the random streams
-    drawn: np.ndarray  # the next moves
+    sums: np.ndarray  # of the values hit
+    drawn: np.ndarray  # the next moves, each as one long word
+    halves: np.ndarray  # the same memory, as pairs of short ones
 
 
 class Arena(NamedTuple):
     """Where walks run, and by which rules."""
 
     codes: np.ndarray
+    cells: np.ndarray  # the same, flattened, with the extra row
     wrap_y: bool
     wrap_x: bool
     moves: np.ndarray
-    numbers: np.ndarray  # for each pixel: a measured one's row in values
-    values: np.ndarray  # (measured pixels, components)
+    numbers: np.ndarray  # for each pixel: a measured one's place in values
+    values: np.ndarray  # complex, so that one addition serves two components
     walks: int
     needed: int
     max_steps: int
@@ -63,176 +68,159 @@ class Arena(NamedTuple):
 
 def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_steps: int, sigma: float) -> np.ndarray:
     """Return the mean hit for each gap; NaN where it is not ``chosen``, or fewer than ``needed`` walks succeed."""
-    codes = cell_codes(frame, sigma)
-    numbers = np.cumsum(frame.measured, dtype=int32) - 1
-    values = np.ascontiguousarray(frame.values.T)
+    codes, moves = cell_codes(frame, sigma), table(sigma).view(int64)
+    # A walk that fails ends on an extra pixel whose value is zero, which saves a branch that is hard to guess.
+    numbers = np.cumsum(np.append(frame.measured, True), dtype=int32) - 1
+    values = np.zeros(numbers[-1] + 1, complex)
+    _components(values)[: len(frame.values), :-1] = frame.values
     key = frame.seed.generate_state(1, uint64)[0]
-    arena = Arena(codes, *frame.periodic, table(sigma), numbers, values, walks, needed, max_steps, key)
+    arena = Arena(codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, walks, needed, max_steps, key)
     pixels, chosen = np.flatnonzero(frame.gaps), chosen[frame.gaps]
-    means = np.full((values.shape[1], len(pixels)), np.nan)
+    means = np.full((len(frame.values), len(pixels)), np.nan)
 
     def run(span: slice) -> None:
-        todo = np.flatnonzero(chosen[span])
-        means[:, span.start + todo] = _walk_pixels(arena, pixels[span][todo], frame.workers.stop).T
+        todo = span.start + np.flatnonzero(chosen[span])
+        totals, spare = np.zeros(len(todo), complex), np.zeros(len(todo), int32)
+        _walk_pixels(arena, _empty_lanes(), pixels[todo], totals, spare, frame.workers.stop)
+        hits = np.where(spare < 0, np.nan, needed + spare)
+        for mean, total in zip(means, _components(totals), strict=False):
+            mean[todo] = total / hits
 
     frame.workers.map(run, spans(len(pixels), int(np.clip(len(pixels) // 16, LANES, 128 * LANES))), report=True)
     return means
 
 
-@kernel
-def _walk_pixels(arena: Arena, pixels: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    totals, cells = np.zeros((len(pixels), arena.values.shape[1])), arena.codes.ravel()
-    lanes = Lanes(np.zeros(END, int32), np.zeros(LANES, np.uint8), np.zeros(LANES, uint64), np.zeros(LANES, np.int64))
-    fields, code_words = lanes.fields, lanes.codes.view(uint64)
-    fields[JOB : JOB + LANES] = -1
-    busy, waiting, finished = LANES, 0, ~uint64(0)
+def _empty_lanes() -> Lanes:
+    """Cut the lanes' arrays from one block that starts on a cache line, so that no SIMD word straddles two lines."""
+    block = np.zeros(4 * END + 32 * LANES + 64, np.uint8)
+    ends = np.cumsum([-block.ctypes.data % 64, 4 * END, 8 * LANES, 16 * LANES, 8 * LANES])
+    _, fields, states, sums, drawn, _ = np.split(block, ends)
+    return Lanes(fields.view(int32), states.view(uint64), sums.view(complex), drawn.view(int64), drawn.view(int32))
+
+
+def _components(pairs: np.ndarray) -> np.ndarray:
+    """Return a view of complex numbers as two real rows."""
+    return pairs.view(float).reshape(-1, 2).T
+
+
+@inner_kernel
+def _walk_pixels(
+    arena: Arena, lanes: Lanes, pixels: np.ndarray, totals: np.ndarray, spare: np.ndarray, stop: np.ndarray
+) -> None:
+    """Find the sum of each pixel's hits, and the failures that it had to spare, which are negative if it failed."""
+    fields, states, sums = lanes.fields, lanes.states, lanes.sums
+    busy = waiting = int64(0)  # a plain 0 has a type of its own, for which callees would be compiled once more
     while not stop[0]:
-        while finished:  # from the top, so that a lane that is moved down is never a finished one
-            lane = 63 - np.int64(leading_zeros(finished))
-            finished ^= uint64(1) << uint64(lane)
-            if fields[JOB + lane] >= 0:
-                hits = arena.needed + fields[SPARE + lane]
-                totals[fields[JOB + lane]] /= hits if hits >= arena.needed else np.nan
-            if waiting < len(pixels):
-                _settle(arena, cells, lanes, lane, waiting, pixels[waiting])
-                waiting += 1
-            else:
-                busy -= 1
-                _move_lane(lanes, busy, lane)
+        while busy < LANES and waiting < len(pixels):
+            states[busy], sums[busy] = streams.start(arena.key, pixels[waiting]), 0
+            _settle(arena.codes, fields, busy, pixels[waiting])
+            fields[LEFT + busy], fields[SPARE + busy] = arena.walks, arena.walks - arena.needed
+            fields[JOB + busy] = waiting
+            busy, waiting = busy + 1, waiting + 1
         if not busy:
             break
-        finished = _run(arena, cells, lanes, code_words, busy, totals, stop)
-    return totals
+        finished = _run(arena, lanes, busy, stop)
+        while finished:  # the top lane takes each one's place; from the top, so that it is never a finished one
+            lane = LANES - 1 - int64(leading_zeros(finished))
+            finished ^= uint64(1) << uint64(lane)
+            totals[fields[JOB + lane]], spare[fields[JOB + lane]] = sums[lane], fields[SPARE + lane]
+            busy -= 1
+            states[lane], sums[lane] = states[busy], sums[busy]
+            for field in range(0, END, LANES):
+                fields[field + lane] = fields[field + busy]
 
 
-@inner_kernel
-def _run(
-    arena: Arena,
-    cells: np.ndarray,
-    lanes: Lanes,
-    code_words: np.ndarray,
-    busy: int,
-    totals: np.ndarray,
-    stop: np.ndarray,
-) -> uint64:
+@inline_helper_kernel
+def _run(arena: Arena, lanes: Lanes, busy: int, stop: np.ndarray) -> uint64:
     """Walk until some pixels are finished, and return the set of their lanes."""
-    finished = uint64(0)
-    while not stop[0]:
-        _draw(arena, lanes, busy)
-        finished |= _mend(arena, lanes, _move(arena, lanes, busy))
-        _land(cells, lanes, busy)
-        finished |= _take_hits(arena, cells, lanes, _on_measured(code_words), totals)
-        if finished:
-            break
-    return finished
-
-
-@inline_kernel
-def _move(arena: Arena, lanes: Lanes, busy: int) -> uint64:
-    """Make the moves as if there were no edge or step limit, and return the set of lanes that may have met one."""
-    fields, height, width, unusual = lanes.fields, uint32(arena.codes.shape[0]), uint32(arena.codes.shape[1]), uint64(0)
-    for lane in range(busy):
-        dy, dx, steps = unpack(lanes.drawn[lane], fields[MIRRORS + lane])
-        y, x, taken = int32(fields[Y + lane] + dy), int32(fields[X + lane] + dx), int32(fields[TAKEN + lane] + steps)
-        row, column = uint32(uint32(y) // uint32(CELL)), uint32(uint32(x) // uint32(CELL))
-        odd = (row >= height) | (column >= width) | (lanes.codes[lane] == NEAR_WALL) | (taken > int32(arena.max_steps))
-        fields[Y + lane], fields[X + lane], fields[TAKEN + lane] = y, x, taken
-        fields[CELL_NUMBER + lane] = row * width + column
-        unusual |= uint64(odd) << uint64(lane)
-    return unusual
-
-
-@inline_kernel
-def _mend(arena: Arena, lanes: Lanes, unusual: uint64) -> uint64:
-    """End the walks that ran out of steps, and bounce the others. Return the set of finished lanes."""
     fields, finished = lanes.fields, uint64(0)
-    while unusual:
-        lane = np.int64(trailing_zeros(unusual))
-        unusual &= unusual - uint64(1)
-        if fields[TAKEN + lane] > arena.max_steps:
-            fields[SPARE + lane] -= 1
-            finished |= uint64(_go_home(fields, lane) | (fields[SPARE + lane] < 0)) << uint64(lane)
-        else:
-            dy, dx, _ = unpack(lanes.drawn[lane], fields[MIRRORS + lane])
-            y, x = fields[Y + lane] - dy, fields[X + lane] - dx
-            y, x = bounce(arena.codes, arena.wrap_y, arena.wrap_x, y, x, int(dy), int(dx))
-            fields[Y + lane], fields[X + lane] = y, x
-            fields[CELL_NUMBER + lane] = y // CELL * arena.codes.shape[1] + x // CELL
+    while not finished and not stop[0]:
+        _restart(fields)
+        _draw(arena.moves, fields, lanes.states, lanes.drawn, busy)
+        _move(fields, lanes.halves, busy, arena.codes.shape, arena.max_steps)
+        flagged = _land(arena.cells, fields, busy)
+        while flagged:
+            lane = int64(trailing_zeros(flagged)) & (LANES - 1)
+            flagged &= flagged - uint64(1)
+            if fields[CODE + lane] == UNUSUAL:
+                _bounce(arena.codes, arena.wrap_y, arena.wrap_x, fields, lanes.halves, lane)
+                if fields[CODE + lane] != MEASURED:
+                    continue
+            lanes.sums[lane] += arena.values[uint32(arena.numbers[uint32(fields[PIXEL_NUMBER + lane])])]
+            left, spare = fields[LEFT + lane] - 1, fields[SPARE + lane] - (fields[CODE + lane] == LATE)
+            fields[LEFT + lane], fields[SPARE + lane] = left, spare
+            if left == 0 or spare < 0:
+                finished |= uint64(1) << uint64(lane)
     return finished
 
 
-@inline_kernel
-def _land(cells: np.ndarray, lanes: Lanes, busy: int) -> None:
-    for lane in range(busy):
-        lanes.codes[lane] = cells[uint32(lanes.fields[CELL_NUMBER + lane])]
+@inline_helper_kernel
+def _restart(fields: np.ndarray) -> None:
+    """Send home the walkers whose walks have ended."""
+    for lane in range(LANES):
+        if fields[CODE + lane] >= MEASURED:
+            fields[Y + lane], fields[X + lane] = fields[HOME_Y + lane], fields[HOME_X + lane]
+            fields[CODE + lane], fields[TAKEN + lane] = fields[HOME_CODE + lane], 0
 
 
-@inline_kernel
-def _draw(arena: Arena, lanes: Lanes, busy: int) -> None:
+@inline_helper_kernel
+def _draw(moves: np.ndarray, fields: np.ndarray, states: np.ndarray, drawn: np.ndarray, busy: int) -> None:
     """Draw each walker's next move from the level of its cell."""
     for lane in range(busy):
-        state = lanes.states[lane] = streams.advance(lanes.states[lane])
-        level, luck = lanes.codes[lane] % NEAR_WALL, int32(state >> uint64(64 - TABLE_BITS))
-        lanes.fields[ENTRY + lane] = (level << TABLE_BITS) + luck
-        lanes.fields[MIRRORS + lane] = state >> uint64(61 - TABLE_BITS)
+        state = states[lane] = streams.advance(states[lane])
+        luck = fields[MIRRORS + lane] = uint32(state >> uint64(61 - TABLE_BITS))
+        level = fields[CODE + lane] & (NEAR_WALL - 1)  # which is 0 near a wall
+        fields[ENTRY + lane] = uint32(level << TABLE_BITS) | uint32(luck >> 3)
     for lane in range(busy):
-        lanes.drawn[lane] = arena.moves[uint32(lanes.fields[ENTRY + lane])]
+        drawn[lane] = moves[uint32(fields[ENTRY + lane])]
 
 
-@inline_kernel
-def _on_measured(code_words: np.ndarray) -> uint64:
-    """Return the set of lanes on a measured pixel. One product gathers that bit from each of a word's eight codes."""
-    found = uint64(0)
-    for word in range(LANES // 8):
-        flags = (code_words[word] // uint64(MEASURED)) & uint64(0x0101010101010101)
-        found |= ((flags * uint64(0x0102040810204080)) >> uint64(56)) << uint64(8 * word)
-    return found
+@inline_helper_kernel
+def _move(fields: np.ndarray, halves: np.ndarray, busy: int, shape: tuple[int, int], max_steps: int) -> None:
+    """Make the moves as if there were no edge or step limit. Those that may have met one end in the extra row."""
+    height, width = uint32(shape[0]), uint32(shape[1])
+    nx, extra_cell = uint32(width // CELLS), uint32(height * width)
+    extra_pixel = uint32(extra_cell // (CELLS * CELLS))
+    for lane in range(busy):
+        dy, dx, steps = unpack(halves[2 * lane], halves[2 * lane + 1], fields[MIRRORS + lane])
+        y, x, taken = int32(fields[Y + lane] + dy), int32(fields[X + lane] + dx), int32(fields[TAKEN + lane] + steps)
+        row, column = uint32(uint32(y) // uint32(CELL)), uint32(uint32(x) // uint32(CELL))
+        odd, late = (row >= height) | (column >= width) | (fields[CODE + lane] == NEAR_WALL), taken > int32(max_steps)
+        cell = uint32(extra_cell + uint32(1)) if odd else uint32(row * width + column)
+        pixel = uint32(uint32(row // uint32(CELLS)) * nx + uint32(column // uint32(CELLS)))
+        fields[Y + lane], fields[X + lane], fields[TAKEN + lane] = y, x, taken
+        fields[CELL_NUMBER + lane] = extra_cell if late else cell
+        fields[PIXEL_NUMBER + lane] = extra_pixel if late else pixel
 
 
-@inline_kernel
-def _take_hits(arena: Arena, cells: np.ndarray, lanes: Lanes, landed: uint64, totals: np.ndarray) -> uint64:
-    """Add the values that were hit, and start those lanes' next walks. Return the set of finished lanes."""
-    fields, values, nx, finished = lanes.fields, arena.values, arena.codes.shape[1] // CELLS, uint64(0)
-    while landed:
-        lane = np.int64(trailing_zeros(landed)) & (LANES - 1)
-        landed &= landed - uint64(1)
-        source = uint32(arena.numbers[uint32(fields[Y + lane] // PIXEL * nx + fields[X + lane] // PIXEL)])
-        job = uint32(fields[JOB + lane])
-        totals[job, 0] += values[source, 0]
-        if values.shape[1] == 2:
-            totals[job, 1] += values[source, 1]
-        finished |= uint64(_go_home(fields, lane)) << uint64(lane)
-        lanes.codes[lane] = cells[uint32(fields[HOME_CELL + lane])]
-    return finished
+@inline_helper_kernel
+def _land(cells: np.ndarray, fields: np.ndarray, busy: int) -> uint64:
+    """Look up each walker's cell, and return the set of lanes that need attention."""
+    for lane in range(busy):
+        fields[CODE + lane] = cells[uint32(fields[CELL_NUMBER + lane])]
+    flagged = uint64(0)
+    for lane in range(LANES):
+        flagged |= uint64(fields[CODE + lane] >= MEASURED) << uint64(lane)
+    return flagged
 
 
-@inline_kernel
-def _go_home(fields: np.ndarray, lane: int) -> bool:
-    """Start a new walk, and tell whether the pixel has had all of its own."""
-    fields[Y + lane], fields[X + lane] = fields[HOME_Y + lane], fields[HOME_X + lane]
-    fields[CELL_NUMBER + lane], fields[TAKEN + lane] = fields[HOME_CELL + lane], 0
-    fields[LEFT + lane] -= 1
-    return fields[LEFT + lane] == 0
+@helper_kernel
+def _bounce(codes: np.ndarray, wrap_y: bool, wrap_x: bool, fields: np.ndarray, halves: np.ndarray, lane: int) -> None:
+    """Make a lane's last move again, minding edges and walls."""
+    dy, dx, _ = unpack(halves[2 * lane], halves[2 * lane + 1], fields[MIRRORS + lane])
+    y, x = bounce(codes, wrap_y, wrap_x, fields[Y + lane] - dy, fields[X + lane] - dx, int64(dy), int64(dx))
+    fields[Y + lane], fields[X + lane], fields[CODE + lane] = y, x, codes[y // CELL, x // CELL]
+    fields[PIXEL_NUMBER + lane] = y // PIXEL * (codes.shape[1] // CELLS) + x // PIXEL
 
 
-@inner_kernel
-def _settle(arena: Arena, cells: np.ndarray, lanes: Lanes, lane: int, job: int, pixel: int) -> None:
+@helper_kernel
+def _settle(codes: np.ndarray, fields: np.ndarray, lane: int, pixel: int) -> None:
     """Give a lane a pixel. Four cells meet at its centre, so away from walls the longest of their moves is safe."""
-    fields, width = lanes.fields, arena.codes.shape[1]
-    row, column = divmod(pixel, width // CELLS)
-    y, x = row * PIXEL + PIXEL // 2, column * PIXEL + PIXEL // 2
-    best = own = y // CELL * width + x // CELL
-    for cell in (own - 1, own - width, own - width - 1):
-        best = cell if cells[best] < cells[cell] < NEAR_WALL else best
-    fields[HOME_Y + lane], fields[HOME_X + lane], fields[HOME_CELL + lane], fields[JOB + lane] = y, x, best, job
-    fields[LEFT + lane], fields[SPARE + lane] = arena.walks + 1, arena.walks - arena.needed
-    lanes.states[lane] = streams.start(arena.key, pixel)
-    _go_home(fields, lane)
-    lanes.codes[lane] = cells[best]
-
-
-@inner_kernel
-def _move_lane(lanes: Lanes, old: int, new: int) -> None:
-    for field in range(0, END, LANES):
-        lanes.fields[field + new] = lanes.fields[field + old]
-    lanes.codes[new], lanes.states[new] = lanes.codes[old], lanes.states[old]
+    nx = codes.shape[1] // CELLS
+    y, x = pixel // nx * PIXEL + PIXEL // 2, pixel % nx * PIXEL + PIXEL // 2
+    row, column = y // CELL, x // CELL
+    best = codes[row, column]
+    for code in (codes[row, column - 1], codes[row - 1, column], codes[row - 1, column - 1]):
+        best = code if best < code < NEAR_WALL else best
+    fields[HOME_Y + lane], fields[HOME_X + lane], fields[HOME_CODE + lane] = y, x, best
+    fields[CODE + lane] = LATE  # as if a walk had just ended, so that the first one starts
