@@ -25,7 +25,8 @@ NEAR_WALL, WALL, MEASURED, LATE, UNUSUAL = 64, 65, 128, 129, 130  # cell codes t
 
 _LENGTHS = 2**TABLE_BITS
 _OVERSAMPLING = 16
-_BAND = 16  # rows whose distances are found at once, few enough to stay in the cache
+_BAND = 32  # rows whose distances are found at once
+_CHUNK = 4096  # distances that stay in the fastest cache while every shift passes over them
 _WIDEST = 16  # pixels; clearance beyond this is not looked for
 
 
@@ -101,23 +102,25 @@ def _spread(squared: np.ndarray, apart: np.ndarray, stride: int, nearest: np.nda
     """
     count = len(squared) - (apart.shape[1] - 1) * stride
     for within in range(len(apart)):
-        for shift in range(apart.shape[1]):
-            gap, start = apart[within, shift], np.uint64(shift * stride)
-            for i in range(count):
-                old, new = nearest[within, i], squared.dtype.type(squared[start + np.uint64(i)] + gap)
-                nearest[within, i] = new if new < old else old
+        for first in range(0, count, _CHUNK):
+            length = _CHUNK if first + _CHUNK < count else count - first
+            for shift in range(apart.shape[1]):
+                gap, here, there = apart[within, shift], np.uint64(first), np.uint64(first + shift * stride)
+                for i in range(np.uint64(length)):
+                    old, new = nearest[within, here + i], squared.dtype.type(squared[there + i] + gap)
+                    nearest[within, here + i] = new if new < old else old
 
 
 @inner_kernel
 def _lower(codes: np.ndarray, squared: np.ndarray, levels: np.ndarray, obstacles: np.ndarray, code: int) -> None:
     """Keep the lower level, or any special code. The axes of ``squared`` are x and y within a pixel, then y and x."""
     for row in range(len(codes)):
-        y = row // CELLS
-        for column in range(codes.shape[1]):
-            x = column // CELLS
-            old, new = codes[row, column], levels[squared[column % CELLS, row % CELLS, y, x]]
-            low, high = (old if old < new else new), (new if old < new else old)
-            codes[row, column] = code if obstacles[y, x] else high if high >= NEAR_WALL else low
+        y, within_y = row // CELLS, row % CELLS
+        for x in range(obstacles.shape[1]):
+            for within_x in range(CELLS):
+                old, new = codes[row, CELLS * x + within_x], levels[squared[within_x, within_y, y, x]]
+                low, high = (old if old < new else new), (new if old < new else old)
+                codes[row, CELLS * x + within_x] = code if obstacles[y, x] else high if high >= NEAR_WALL else low
 
 
 @cache

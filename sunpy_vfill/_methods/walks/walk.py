@@ -45,7 +45,7 @@ LANES = 64  # so that a set of lanes is the bits of one word
 class Lanes(NamedTuple):
     fields: np.ndarray
     states: np.ndarray  # of the random streams
-    sums: np.ndarray  # of the values hit
+    sums: np.ndarray  # of the values hit; complex, to hold two components
     drawn: np.ndarray  # the next moves, each as one long word
     halves: np.ndarray  # the same memory, as pairs of short ones
 
@@ -58,8 +58,8 @@ class Arena(NamedTuple):
     wrap_y: bool
     wrap_x: bool
     moves: np.ndarray
-    numbers: np.ndarray  # for each pixel: a measured one's place in values
-    values: np.ndarray  # complex, so that one addition serves two components
+    numbers: np.ndarray  # for each pixel: a measured one's row in values
+    values: np.ndarray  # (measured pixels, components)
     walks: int
     needed: int
     max_steps: int
@@ -69,10 +69,8 @@ class Arena(NamedTuple):
 def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_steps: int, sigma: float) -> np.ndarray:
     """Return the mean hit for each gap; NaN where it is not ``chosen``, or fewer than ``needed`` walks succeed."""
     codes, moves = cell_codes(frame, sigma), table(sigma).view(int64)
-    # A walk that fails ends on an extra pixel whose value is zero, which saves a branch that is hard to guess.
-    numbers = np.cumsum(np.append(frame.measured, True), dtype=int32) - 1
-    values = np.zeros(numbers[-1] + 1, complex)
-    _components(values)[: len(frame.values), :-1] = frame.values
+    numbers = np.cumsum(frame.measured, dtype=int32) - 1
+    values = np.ascontiguousarray(frame.values.T)
     key = frame.seed.generate_state(1, uint64)[0]
     arena = Arena(codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, walks, needed, max_steps, key)
     pixels, chosen = np.flatnonzero(frame.gaps), chosen[frame.gaps]
@@ -83,7 +81,7 @@ def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_ste
         totals, spare = np.zeros(len(todo), complex), np.zeros(len(todo), int32)
         _walk_pixels(arena, _empty_lanes(), pixels[todo], totals, spare, frame.workers.stop)
         hits = np.where(spare < 0, np.nan, needed + spare)
-        for mean, total in zip(means, _components(totals), strict=False):
+        for mean, total in zip(means, (totals.real, totals.imag), strict=False):
             mean[todo] = total / hits
 
     frame.workers.map(run, spans(len(pixels), int(np.clip(len(pixels) // 16, LANES, 128 * LANES))), report=True)
@@ -93,14 +91,16 @@ def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_ste
 def _empty_lanes() -> Lanes:
     """Cut the lanes' arrays from one block that starts on a cache line, so that no SIMD word straddles two lines."""
     block = np.zeros(4 * END + 32 * LANES + 64, np.uint8)
-    ends = np.cumsum([-block.ctypes.data % 64, 4 * END, 8 * LANES, 16 * LANES, 8 * LANES])
-    _, fields, states, sums, drawn, _ = np.split(block, ends)
-    return Lanes(fields.view(int32), states.view(uint64), sums.view(complex), drawn.view(int64), drawn.view(int32))
-
-
-def _components(pairs: np.ndarray) -> np.ndarray:
-    """Return a view of complex numbers as two real rows."""
-    return pairs.view(float).reshape(-1, 2).T
+    words = block[-block.ctypes.data % 64 :][: 4 * END + 32 * LANES].view(int64)
+    states, drawn, sums, fields = (
+        words[:LANES],
+        words[LANES : 2 * LANES],
+        words[2 * LANES : 4 * LANES],
+        words[4 * LANES :],
+    )
+    fields = fields.view(int32)
+    fields[JOB : JOB + LANES] = -1
+    return Lanes(fields, states.view(uint64), sums.view(complex), drawn, drawn.view(int32))
 
 
 @inner_kernel
@@ -109,25 +109,27 @@ def _walk_pixels(
 ) -> None:
     """Find the sum of each pixel's hits, and the failures that it had to spare, which are negative if it failed."""
     fields, states, sums = lanes.fields, lanes.states, lanes.sums
-    busy = waiting = int64(0)  # a plain 0 has a type of its own, for which callees would be compiled once more
+    busy, waiting, finished = int64(LANES), int64(0), ~uint64(0)
     while not stop[0]:
-        while busy < LANES and waiting < len(pixels):
-            states[busy], sums[busy] = streams.start(arena.key, pixels[waiting]), 0
-            _settle(arena.codes, fields, busy, pixels[waiting])
-            fields[LEFT + busy], fields[SPARE + busy] = arena.walks, arena.walks - arena.needed
-            fields[JOB + busy] = waiting
-            busy, waiting = busy + 1, waiting + 1
+        while finished:  # from the top, so that a lane that is moved down is never a finished one
+            lane = LANES - 1 - int64(leading_zeros(finished))
+            finished ^= uint64(1) << uint64(lane)
+            job = fields[JOB + lane]
+            if job >= 0:
+                totals[job], spare[job] = sums[lane], fields[SPARE + lane]
+            if waiting < len(pixels):
+                _settle(arena.codes, fields, lane, pixels[waiting])
+                states[lane], sums[lane], fields[JOB + lane] = streams.start(arena.key, pixels[waiting]), 0, waiting
+                fields[LEFT + lane], fields[SPARE + lane] = arena.walks, arena.walks - arena.needed
+                waiting += 1
+            else:
+                busy -= 1
+                states[lane], sums[lane] = states[busy], sums[busy]
+                for field in range(0, END, LANES):
+                    fields[field + lane] = fields[field + busy]
         if not busy:
             break
         finished = _run(arena, lanes, busy, stop)
-        while finished:  # the top lane takes each one's place; from the top, so that it is never a finished one
-            lane = LANES - 1 - int64(leading_zeros(finished))
-            finished ^= uint64(1) << uint64(lane)
-            totals[fields[JOB + lane]], spare[fields[JOB + lane]] = sums[lane], fields[SPARE + lane]
-            busy -= 1
-            states[lane], sums[lane] = states[busy], sums[busy]
-            for field in range(0, END, LANES):
-                fields[field + lane] = fields[field + busy]
 
 
 @inline_helper_kernel
@@ -146,8 +148,10 @@ def _run(arena: Arena, lanes: Lanes, busy: int, stop: np.ndarray) -> uint64:
                 _bounce(arena.codes, arena.wrap_y, arena.wrap_x, fields, lanes.halves, lane)
                 if fields[CODE + lane] != MEASURED:
                     continue
-            lanes.sums[lane] += arena.values[uint32(arena.numbers[uint32(fields[PIXEL_NUMBER + lane])])]
-            left, spare = fields[LEFT + lane] - 1, fields[SPARE + lane] - (fields[CODE + lane] == LATE)
+            # A walk that failed adds zero, which saves a branch that is hard to guess.
+            source, hit = uint32(arena.numbers[uint32(fields[PIXEL_NUMBER + lane])]), fields[CODE + lane] == MEASURED
+            lanes.sums[lane] += complex(hit * arena.values[source, 0], hit * arena.values[source, -1])
+            left, spare = fields[LEFT + lane] - 1, fields[SPARE + lane] - 1 + hit
             fields[LEFT + lane], fields[SPARE + lane] = left, spare
             if left == 0 or spare < 0:
                 finished |= uint64(1) << uint64(lane)
@@ -180,7 +184,7 @@ def _move(fields: np.ndarray, halves: np.ndarray, busy: int, shape: tuple[int, i
     """Make the moves as if there were no edge or step limit. Those that may have met one end in the extra row."""
     height, width = uint32(shape[0]), uint32(shape[1])
     nx, extra_cell = uint32(width // CELLS), uint32(height * width)
-    extra_pixel = uint32(extra_cell // (CELLS * CELLS))
+    last_pixel = uint32(extra_cell // (CELLS * CELLS) - 1)  # a late walker may be outside, so it reads this one
     for lane in range(busy):
         dy, dx, steps = unpack(halves[2 * lane], halves[2 * lane + 1], fields[MIRRORS + lane])
         y, x, taken = int32(fields[Y + lane] + dy), int32(fields[X + lane] + dx), int32(fields[TAKEN + lane] + steps)
@@ -190,7 +194,7 @@ def _move(fields: np.ndarray, halves: np.ndarray, busy: int, shape: tuple[int, i
         pixel = uint32(uint32(row // uint32(CELLS)) * nx + uint32(column // uint32(CELLS)))
         fields[Y + lane], fields[X + lane], fields[TAKEN + lane] = y, x, taken
         fields[CELL_NUMBER + lane] = extra_cell if late else cell
-        fields[PIXEL_NUMBER + lane] = extra_pixel if late else pixel
+        fields[PIXEL_NUMBER + lane] = last_pixel if late else pixel
 
 
 @inline_helper_kernel
