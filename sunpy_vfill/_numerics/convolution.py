@@ -22,6 +22,7 @@ class Convolution:
             min(whole, fft.next_fast_len(max(size, reach + 1) + reach, True)) for whole, size in zip(torus, shape)
         )
         self.power = power_table(spectrum, self.torus, least)
+        self._paired = self.power.astype(np.float32).repeat(2, axis=-1)  # for real and imaginary parts
         self._pixels: np.ndarray | None = None
         self._pieces: list[tuple[slice, slice, np.ndarray]] = []
 
@@ -66,9 +67,23 @@ class Convolution:
             block = np.zeros((columns.stop - columns.start, components, frames, height), waves.dtype)
             block[..., :ny] = by_frame[..., columns].transpose(3, 0, 1, 2)
             block, result = fft.fft(block, overwrite_x=True), np.zeros_like(block)
-            _filter(
-                self.power[columns], memories, block.view(dtype), np.empty((2, 2 * height), dtype), result.view(dtype)
-            )
+            if dtype == np.float32:
+                _filter(
+                    self._paired[columns],
+                    memories,
+                    block.view(dtype),
+                    np.empty((2, 2 * height), dtype),
+                    result.view(dtype),
+                )
+            else:  # once in a solve, which does not repay compiling the kernel again
+                for power, memory in zip(self.power[columns].swapaxes(0, 1), memories):
+                    mixed = (
+                        block * memory[0, 0]
+                        if frames == 1
+                        else np.einsum("ts,xcsy->xcty", memory, block.view(dtype)).view(block.dtype)
+                    )
+                    for component, source in np.ndindex(components, components):
+                        result[:, component] += power[:, component + source, None] * mixed[:, source]
             by_frame[..., columns] = fft.ifft(result, overwrite_x=True)[..., :ny].transpose(1, 2, 3, 0)
         for rows, points, places in self._pieces:
             yield rows, points, places, fft.irfft(waves[:, rows], width)
@@ -107,13 +122,12 @@ def _filter(power: np.ndarray, memories: np.ndarray, waves: np.ndarray, mixed: n
                         if weight != 0:
                             for k in range(length):
                                 total[k] += weight * wave[k]
-                for component in range(components):
-                    for source in range(components):
-                        entry, wave, target = (
-                            power[column, memory, component + source],
-                            mixed[source],
-                            out[column, component, frame],
-                        )
-                        for k in range(len(entry)):
-                            target[2 * k] += entry[k] * wave[2 * k]
-                            target[2 * k + 1] += entry[k] * wave[2 * k + 1]
+                for entry in range(components * components):
+                    component, source = entry // components, entry % components
+                    gain, wave, total = (
+                        power[column, memory, component + source],
+                        mixed[source],
+                        out[column, component, frame],
+                    )
+                    for k in range(length):
+                        total[k] += gain[k] * wave[k]

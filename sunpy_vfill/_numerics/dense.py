@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .jit import inner_vector_kernel
+from .jit import inner_vector_kernel, pasted_kernel
 
 
 @inner_vector_kernel
@@ -54,7 +54,7 @@ def solve_upper(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
             vector[k] -= value * factor[i, k]
 
 
-@inner_vector_kernel
+@pasted_kernel
 def explained_variance(factor: np.ndarray, size: int, cross: np.ndarray, out: np.ndarray) -> None:
     """Write the squared length of the factor's inverse times each column of ``cross``, which is overwritten."""
     for j in range(len(out)):

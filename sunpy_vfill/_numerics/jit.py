@@ -55,20 +55,6 @@ def inner_vector_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return kernel(function, fastmath=REGROUP, _nrt=False)
 
 
-def inline_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile an inner kernel into its caller, where passing it its arrays would cost as much as its work."""
-    return kernel(function, _nrt=False, forceinline=True)
-
-
-@cache
-def _digest(folder: Path) -> str:
-    """Return a digest of the version, and of all the source that a kernel in this folder may call."""
-    numerics, digest = Path(__file__).parent, hashlib.sha256(version.encode())
-    for path in sorted({*numerics.glob("*.py"), *folder.glob("*.py")}):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
-
-
 def helper_kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """
     Compile an inner kernel that only kernels may call: it has no entry from Python, and a call from there crashes.
@@ -79,6 +65,25 @@ def helper_kernel(function: Callable[..., Any], **options: Any) -> Callable[...,
     return numba.njit(function, **options)
 
 
+def vector_helper_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper kernel whose sums may be regrouped."""
+    return helper_kernel(function, fastmath=REGROUP)
+
+
 def inline_helper_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper kernel into its caller, where passing it its arrays would cost as much as its work."""
     return helper_kernel(function, forceinline=True)
+
+
+def pasted_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Paste a large helper that is called from one place into its caller, so that it is optimised once and not twice."""
+    return helper_kernel(function, inline="always")
+
+
+@cache
+def _digest(folder: Path) -> str:
+    """Return a digest of the version, and of all the source that a kernel in this folder may call."""
+    numerics, digest = Path(__file__).parent, hashlib.sha256(version.encode())
+    for path in sorted({*numerics.glob("*.py"), *folder.glob("*.py")}):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]

@@ -42,8 +42,10 @@ def skill_of(images: Sequence[Any], errors: Sequence[Any], origin: Any, factors:
     skill = np.where(origin == Origin.MEASURED, np.float32(1), np.float32(np.nan))
     known = filled | (origin == Origin.MEASURED)
     if filled.any():
-        squared = sum((factor * plane(error)[filled].astype(float)) ** 2 for error, factor in zip(errors, factors))
-        variance = sum(factor**2 * np.var(plane(image)[known], dtype=float) for image, factor in zip(images, factors))
+        values = [plane(image)[known].astype(float) * factor for image, factor in zip(images, factors)]
+        size = max(np.abs(part).max() for part in values) or 1.0  # keeps the squares in range
+        squared = sum((plane(error)[filled] * np.float64(factor / size)) ** 2 for error, factor in zip(errors, factors))
+        variance = sum(np.var(part / size) for part in values)
         variance += np.nansum(squared) / np.count_nonzero(known)
         skill[filled] = np.clip(1 - squared / (variance or 1), 0, 1)
     return skill

@@ -154,7 +154,7 @@ def validate(
             f"{untested:.0%} of the gaps are deeper than anything that could be tested: they reach {deepest:.0f} "
             f"pixels, and the hidden patches {tested:.0f}. Expect larger errors there than the table shows."
         )
-    if "vf_sigma" in contents.parts[0][0].cards or agreement < min(AGREEING, rows[0]["correlation"]):
+    if "vf_sigma" in contents.parts[0][0].cards or agreement < min(AGREEING, table["correlation"][0]):
         frames = "" if np.isnan(agreement) else f" Consecutive frames agree only to {agreement:.2f}; see next_frame."
         if not agreement >= AGREEING:
             warn(f"{MEANING}{frames}")

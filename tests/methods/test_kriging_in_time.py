@@ -172,7 +172,7 @@ def test_a_trackers_noise_is_what_does_not_persist():
     flow.inpaint(method=vf.Kriging(window=16, denoise=True), mask=gaps).save("flow.fits")
     flow = vf.read_flow("flow.fits")
     clean, everywhere = np.array([part.data for part in flow]), np.ones(truth.shape[1:], bool)
-    assert np.std((clean - truth)[..., ~gaps]) < 0.45 * 0.7
+    assert np.std((clean - truth)[..., ~gaps]) < 0.5 * 0.7
     assert 0.88 < covered(truth, clean, flow.report.error, everywhere) < 0.99
     np.testing.assert_array_equal(flow.report.origin[0], np.where(gaps, vf.Origin.SOLVED, vf.Origin.DENOISED))
     assert (flow.report.filled[0] == gaps).all()

@@ -18,7 +18,7 @@ WINDOW = 1.2  # the width over which roughness is measured, in spacings of the m
 ROUGH_NOISE = 0.2  # the share of excess roughness that counts as white noise, as a jump is not just a steeper wave
 WILD = 6.0  # a wild vector misses its prediction by this many standard deviations,
 ALONE = 3.0  # and lies this many times further from its neighbours' median than most of them do
-POOLED = 3.0
+POOLED = 3.0  # measurements near a place, at which its own frame counts as much as the others do
 
 
 def adapt(

@@ -12,16 +12,14 @@ from ..._numerics.covariance import DIVERGING, ROTATING, X_ALONE, Y_ALONE, Spect
 from ..._numerics.workers import spans
 from .likelihood import Sample, score
 from .model import FLOOR
-from .neighbours import Pyramid, Wish
+from .neighbours import ACROSS, Pyramid, Wish
 from .scaling import CLIP
 
 PER_OCTAVE = 200  # predictions for each doubling of the number of measurements
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
 MAX_ROUNDS = 40
-SETTLED = 2.0  # the search ends when a step promises less log likelihood than this, or gains next to none
-SMALL_GAIN = 0.003  # for each prediction
-NEIGHBOURS = [Wish(12)]
-ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (5, 1)) for sign in (-1, 1)]
+SMALL_GAIN = 0.003  # the search ends when a step changes the log likelihood by less than this for each prediction
+NEIGHBOURS = 12  # in a frame, from which each is predicted
 
 # Prior standard deviations of the logarithms of the weights
 PRIOR_CURVATURE = 1.0  # of the spectrum from a power law, at each width
@@ -35,23 +33,22 @@ def fit(
 ) -> tuple[Spectrum, np.ndarray]:
     """Return the most probable spectrum and nugget, by damped Fisher scoring. Unless ``wary``, misses are Gaussian."""
     posterior = _Posterior(pyramid, shape, memories, values.clip(-CLIP, CLIP), stated, TAILS if wary else 1e6)
-    ranks = np.arange(len(values)) / len(memories[0]) ** 0.5 + 1
+    ranks = np.arange(len(values)) / len(memories[0]) ** 0.5 + 1  # a series has more at the coarsest level
     chosen = pyramid.order[np.diff(np.floor(PER_OCTAVE * np.log2(ranks)), prepend=-1) > 0]
-    sample, logs = pyramid.predecessors([*NEIGHBOURS, *ACROSS], chosen), posterior.centre
+    if not wary:  # a small feature would be missed by chance
+        chosen = np.union1d(chosen, np.argsort(np.abs(values).max(axis=1), kind="stable")[-PER_OCTAVE:])
+    sample, logs = pyramid.predecessors([Wish(NEIGHBOURS), *ACROSS], chosen), posterior.centre
     for rows in [sample[::4].copy(), sample] if len(sample) > 4 * PER_OCTAVE else [sample]:
         cost, gradient, curvature = posterior(logs, rows)
         damping = 0.1
         for _ in range(MAX_ROUNDS):
-            step = -dense.solve(curvature + damping * np.eye(len(logs)), gradient)
-            if not -(gradient * step).sum() > SETTLED:
-                break
-            step = step.clip(-3, 3)
+            step = -dense.solve(curvature + damping * np.eye(len(logs)), gradient).clip(-3, 3)
             trial = posterior(logs + step, rows)
             if (gain := cost - trial[0]) > 0:
                 logs, (cost, gradient, curvature), damping = logs + step, trial, damping / 3
             else:
                 damping = 5 * damping + 1
-            if abs(gain) < SMALL_GAIN * len(rows):
+            if not abs(gain) >= SMALL_GAIN * max(len(rows), PER_OCTAVE):
                 break
     return posterior.unpacked(logs)
 

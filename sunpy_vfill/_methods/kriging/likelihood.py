@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._numerics import dense
 from ..._numerics.covariance import DIVERGING, ROTATING, X_ALONE, Y_ALONE
-from ..._numerics.jit import inner_vector_kernel
+from ..._numerics.jit import inner_vector_kernel, pasted_kernel
 
 
 class Sample(NamedTuple):
@@ -74,8 +74,8 @@ def _score(
             dense.solve_upper(matrix, target, fitted)
             dense.solve_upper(matrix, target + 1, whitening)
             # The derivatives of the prediction, in standard deviations, and of the logarithm of its variance
-            _forms(terms, entries, len(members), components, whitening, fitted, slopes[0])
-            _forms(terms, entries, len(members), components, whitening, whitening, slopes[1])
+            for which in range(len(vectors)):
+                _forms(terms, entries, len(members), components, whitening, vectors[which], slopes[which])
             trust = (tails + 1) / (tails + miss * miss)
             cost += math.log(matrix[target, target]) + (tails + 1) / 2 * math.log1p(miss * miss / tails)
             for p in range(len(gradient)):
@@ -86,7 +86,7 @@ def _score(
     return cost
 
 
-@inner_vector_kernel
+@pasted_kernel
 def _assemble(
     sample: Sample, members: np.ndarray, weights: np.ndarray, terms: np.ndarray, entries: np.ndarray, matrix: np.ndarray
 ) -> None:
@@ -136,7 +136,7 @@ def _assemble(
             pair += 1
 
 
-@inner_vector_kernel
+@pasted_kernel
 def _forms(
     terms: np.ndarray,
     entries: np.ndarray,

@@ -20,7 +20,7 @@ import numpy as np
 
 from ..._numerics import dense
 from ..._numerics.covariance import Spectrum, lag_table
-from ..._numerics.jit import inner_vector_kernel
+from ..._numerics.jit import pasted_kernel, vector_helper_kernel
 
 FLOOR = 3e-6  # of the noise, against a variance of 1; bounds the solver's iterations on perfectly smooth fields
 
@@ -52,10 +52,10 @@ def workspace(model: Model, members: int, others: int = 0) -> tuple[np.ndarray, 
     return np.empty((count, 3), np.int64), np.empty(count), np.empty((components * count, components * members))
 
 
-@inner_vector_kernel
+@pasted_kernel
 def factorised(model: Model, row: np.ndarray, places: np.ndarray, rho: np.ndarray, matrix: np.ndarray) -> int:
     """Write the Cholesky factor of C + N for the measurements in a row of neighbours, and return how many those are."""
-    count, components = 0, model.noise.shape[1]
+    count, components = np.int64(0), model.noise.shape[1]
     for member in row:
         if member >= 0:
             for axis in range(3):
@@ -72,7 +72,7 @@ def factorised(model: Model, row: np.ndarray, places: np.ndarray, rho: np.ndarra
     return count
 
 
-@inner_vector_kernel
+@vector_helper_kernel
 def covariances(
     model: Model,
     memories: np.ndarray,

@@ -26,6 +26,10 @@ class Wish(NamedTuple):
     coarser: int = 0
 
 
+# What is taken from the other frames of a series, beside the neighbours in a place's own
+ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (4, 1)) for sign in (-1, 1)]
+
+
 class Pyramid:
     """The measurements of some frames (frames, y, x). They are numbered in row order, which keeps neighbours close in memory."""
 

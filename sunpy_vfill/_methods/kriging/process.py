@@ -10,14 +10,14 @@ from scipy import ndimage
 
 from ..._numerics.convolution import Convolution
 from ..._numerics.covariance import memories, torus_for
-from ..._numerics.linear import conjugate_gradients, dot
+from ..._numerics.linear import conjugate_gradients
 from ..base import GappyFrame
 from ..harmonic import Harmonic
 from .adapt import adapt
 from .calibration import Misses, block_divergence, calibrate
-from .fit import ACROSS, fit
+from .fit import fit
 from .model import FLOOR, stationary
-from .neighbours import Pyramid, Wish
+from .neighbours import ACROSS, Pyramid, Wish
 from .randomness import white_noise
 from .scaling import HUGE, scaled
 from .trend import guided_trend
@@ -25,8 +25,8 @@ from .variance import variances
 from .vecchia import Whitener
 
 FEW, MANY = 10, 22  # neighbours in a frame: to judge each measurement, and to precondition the solver
-TOLERANCE = 0.025  # the RMS residual that is left, in standard deviations of each value given its neighbours
-RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
+TOLERANCE = 0.03  # the RMS residual that is left, in standard deviations of each value given its neighbours
+WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
 SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
 
@@ -238,19 +238,14 @@ class Process:
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
-            if product >= self.tolerance**2 * values.size:
-                return False
-            return dot(residual, trust**2 * residual) < RAW_TOLERANCE**2 * typical * values.size
+            return product < self.tolerance**2 * values.size
 
-        trust = 1 / (
-            1 + model.noise / (RAW_TOLERANCE**2 * typical)
-        )  # what is left at a wild vector is not to be spread
         weights, converged = conjugate_gradients(
             apply, self.whitener.precision, residual, small, self.max_iterations, self.workers
         )
         self.converged &= converged
         field = self._field(weights, self.memories)
-        rest = trust * (values - self._measured(field) - model.noise * weights)
+        rest = (values - self._measured(field) - model.noise * weights) / (1 + model.noise / (WILD_NOISE * typical))
         if not self.signal[0].any():
             field = self._field(weights, self.signal)
         # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.

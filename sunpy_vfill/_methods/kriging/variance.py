@@ -8,11 +8,10 @@ from ..._numerics.jit import inner_vector_kernel
 from ..._numerics.workers import spans
 from .blocks import block_sums
 from .model import Model, covariances, factorised, workspace
-from .neighbours import REACH, Pyramid, Wish
+from .neighbours import ACROSS, REACH, Pyramid, Wish
 
 TILE = 4
-NEAR, FAR = 20, 8  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
-ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (4, 1)) for sign in (-1, 1)]
+NEAR, FAR = 16, 6  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
 CHECKED, MORE = 128, 3  # tiles that are redone, and with how many times the measurements
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,7 +115,8 @@ def _hide(frames: list[GappyFrame], place: int, depth: np.ndarray, rng: np.rando
             radius = 1.5 * depth[*source] - 1
             low = np.minimum(int(radius), np.minimum(source, target))
             high = np.minimum(int(radius) + 1, depth.shape - np.maximum(source, target))
-            there, here = ((..., *map(slice, centre - low, centre + high)) for centre in (source, target))
+            boxes: Any = [(..., *map(slice, centre - low, centre + high)) for centre in (source, target)]
+            there, here = boxes
             y, x = np.ogrid[-low[0] : high[0], -low[1] : high[1]]
             patch = gaps[there] & (y**2 + x**2 <= radius**2) & measured[here] & ~hidden[here]
             count = int(np.count_nonzero(patch[place]))
