@@ -1,0 +1,52 @@
+"""Names for the kinds of value that functions take and return. They serve editors and mypy, and check nothing."""
+
+import os
+from collections.abc import Sequence
+from typing import Literal, Protocol, TypeAlias, TypeVar
+
+import astropy.units as u
+import dask.array as da
+import numpy as np
+from dask.delayed import Delayed
+from ndcube import NDCollection, NDCube, NDCubeSequence
+from numpy.typing import ArrayLike
+from sunpy.map import GenericMap, MapSequence
+
+#: An array in memory, or a lazy one. Quantities and masked arrays are arrays too.
+Array: TypeAlias = np.ndarray | da.Array
+#: Dask's stand-in for a value that has not been computed yet.
+Promise: TypeAlias = Delayed
+
+MapOrCube: TypeAlias = GenericMap | NDCube
+#: vx and vy, as a FlowField holds them.
+Pair: TypeAlias = tuple[MapOrCube, MapOrCube]
+#: One image or a series of them, in one container.
+Images: TypeAlias = MapOrCube | MapSequence | NDCubeSequence | Array
+#: Magnetograms or guides: one container, or a list of them.
+ImagesOrList: TypeAlias = Images | Sequence[Images]
+
+FilePath: TypeAlias = str | os.PathLike[str]
+#: Booleans for one frame or for all, or a list with those of each item of a sequence.
+Mask: TypeAlias = Array | MapOrCube | Sequence[ArrayLike]
+Domain: TypeAlias = Mask | Literal["all"]
+Outliers: TypeAlias = u.Quantity | float | Literal["median"]
+Seed: TypeAlias = int | np.integer | np.random.Generator | np.random.BitGenerator | np.random.SeedSequence
+UnitLike: TypeAlias = str | u.UnitBase | u.Quantity
+#: A limit or a scale of a picture. A plain number is in the unit of what is drawn.
+Limit: TypeAlias = u.Quantity | float
+
+
+class Flow(Protocol):
+    """A FlowField, for the layers that come before it and so cannot import it."""
+
+    @property
+    def vx(self) -> MapOrCube: ...
+
+    @property
+    def vy(self) -> MapOrCube: ...
+
+
+#: Whatever can be filled.
+Fillable: TypeAlias = Images | NDCollection | tuple[Images, Images] | Flow
+#: The same, for a function that returns the kind that it was given.
+Data = TypeVar("Data", bound=Fillable)
