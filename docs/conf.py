@@ -24,6 +24,8 @@ extensions = [
 exclude_patterns = ["_build", "examples"]
 default_role = "py:obj"
 napoleon_use_rtype = False
+# Docstrings name each type in words. The annotations are for editors, and would make a signature many lines long.
+autodoc_typehints = "none"
 automodapi_inheritance_diagram = False
 automodapi_toctreedirnm = "generated/api"
 automodsumm_inherited_members = False
@@ -50,3 +52,12 @@ sphinx_gallery_conf = {
 html_theme = "pydata_sphinx_theme"
 html_title = "sunpy_vfill"
 html_theme_options = {"header_links_before_dropdown": 6}
+
+
+def hide_report_signature(app, what, name, obj, options, signature, return_annotation):
+    """Users get a Report from a fill and never make one, so its constructor is not shown."""
+    return ("", None) if obj is sunpy_vfill.Report else None
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", hide_report_signature)

@@ -42,7 +42,8 @@ collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 def warn(message: str) -> None:
     """Warn, pointing at the caller's own line."""
     if (messages := collected.get()) is not None:
-        return messages.append(message)
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("sunpy_vfill."):
         frame, level = frame.f_back, level + 1
@@ -51,7 +52,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Drop this package's warnings in this thread, while something is done again that has given them once."""
+    """Drop this package's warnings in this thread, for work that is repeated and has already given them."""
     token = collected.set([])
     try:
         yield
@@ -71,16 +72,25 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
-_filters = [threading.RLock()]
+_filter_lock = threading.RLock()
+
+
+def _renew_filter_lock() -> None:
+    """Give a forked child its own lock, as the thread that held the parent's does not exist there."""
+    global _filter_lock
+    _filter_lock = threading.RLock()
+
+
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _filters.insert(0, threading.RLock()))
+    os.register_at_fork(after_in_child=_renew_filter_lock)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
     """Silence other libraries while they read a header whose faults this package deals with itself."""
-    # The filters are global, so threads take turns to change and restore them. Ours stay audible in other threads.
-    with _filters[0], warnings.catch_warnings():
+    # Warning filters are global, so threads take turns to change and restore them. VfillWarning is not filtered,
+    # because another thread may raise one meanwhile.
+    with _filter_lock, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"(astropy|erfa|gwcs|ndcube|sunpy|asdf)(\.|$)")
         for category in (AstropyWarning, ErfaWarning, SunpyWarning):
             warnings.simplefilter("ignore", category)
@@ -88,12 +98,16 @@ def quiet() -> Iterator[None]:
 
 
 class _Bar(tqdm):
-    monitor_interval = 0  # no thread is left behind to trouble a later fork
+    monitor_interval = 0  # turns off tqdm's monitor thread, which would make a later fork unsafe
 
 
 @contextmanager
 def progress_bar(total: int, wanted: bool | None, title: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes how many of ``total`` items are done. None shows only long work, to a person."""
+    """
+    Yield a function to call with the number of items that are done, out of ``total``.
+
+    If ``wanted`` is None, the bar shows only in a terminal or notebook, and only once the work has taken two seconds.
+    """
     if wanted is not None and not isinstance(wanted, bool):
         raise TypeError(f"Got progress={wanted!r}; give True, False or None.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -102,11 +116,16 @@ def progress_bar(total: int, wanted: bool | None, title: str) -> Iterator[Callab
         return
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with ExitStack() as stack:
-        # The bar is made at the first news, so that a refusal of the input is not preceded by one.
-        bar = cache(
-            lambda: stack.enter_context(_Bar(total=total, desc=title, delay=0 if wanted else 2, bar_format=layout))
-        )
-        tell = cache(lambda: tqdm.write(COMPILING, sys.stderr))
-        on_compiling.append(tell)
-        stack.callback(on_compiling.remove, tell)
+
+        @cache
+        def bar() -> _Bar:
+            """Make the bar at the first update, so that no empty bar stands above an error about the input."""
+            return stack.enter_context(_Bar(total=total, desc=title, delay=0 if wanted else 2, bar_format=layout))
+
+        @cache
+        def say_compiling_once() -> None:
+            tqdm.write(COMPILING, sys.stderr)
+
+        on_compiling.append(say_compiling_once)
+        stack.callback(on_compiling.remove, say_compiling_once)
         yield lambda done: bar().update(max(done - bar().n, 0))

@@ -1,6 +1,6 @@
 """Synthetic data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -14,6 +14,7 @@ from ._coordinates.observer import Observer
 from ._coordinates.projection import standard_form
 from ._flow.build import components
 from ._flow.field import FlowField
+from ._types import Seed
 from ._units import SPEED
 
 CELL = 22  # pixels
@@ -42,7 +43,7 @@ class Scene(NamedTuple):
     dopplergram: GenericMap
 
 
-def scene(shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> Scene:
+def scene(shape: tuple[int, int] = (160, 200), *, rng: Seed | None = 0) -> Scene:
     """
     Return a synthetic granulation-like flow, with a magnetogram and a Dopplergram.
 
@@ -66,7 +67,8 @@ def scene(shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> Scene:
     >>> vf.sample.scene().magnetogram.meta["origin"]
     'synthetic'
     """
-    rng, grid = np.random.default_rng(rng), _grid(shape, 0)
+    rng = np.random.default_rng(rng)
+    grid = _grid(shape, 0)
     flow, field, rise = _fields(shape, rng)
     return Scene(
         FlowField(*components(flow, [grid], SPEED, CARDS)),
@@ -75,7 +77,7 @@ def scene(shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> Scene:
     )
 
 
-def magnetograms(count: int = 3, shape: tuple[int, int] = (160, 200), *, rng: Any = 0) -> MapSequence:
+def magnetograms(count: int = 3, shape: tuple[int, int] = (160, 200), *, rng: Seed | None = 0) -> MapSequence:
     """
     Return synthetic magnetograms 720 s apart, whose field is carried by the flow of `scene`.
 
@@ -98,10 +100,11 @@ def magnetograms(count: int = 3, shape: tuple[int, int] = (160, 200), *, rng: An
     """
     rng = np.random.default_rng(rng)
     flow, field, _ = _fields(shape, rng)
-    source, images = np.indices(shape, float), []
+    source = np.indices(shape, float)  # where the field at each pixel was at the start
+    images = []
     for index in range(count):
         images.append(_magnetogram(ndimage.map_coordinates(field, source, mode="grid-wrap"), index, rng))
-        for _ in range(4):  # follow each pixel back to where it was at the start
+        for _ in range(4):  # follow the flow backwards for one cadence, in four steps
             velocity = [ndimage.map_coordinates(part, source, order=1, mode="grid-wrap") for part in flow[::-1]]
             source -= np.array(velocity) * CADENCE / 4 / PIXEL_KM
     return MapSequence(images)
@@ -119,14 +122,18 @@ def _fields(shape: tuple[int, int], rng: np.random.Generator) -> tuple[np.ndarra
     def gradient(image: np.ndarray) -> np.ndarray:
         return np.array([np.roll(image, -1, axis) - np.roll(image, 1, axis) for axis in (1, 0)]) / 2
 
+    # The flow runs away from the nearest of some random cell centres, with a little swirl.
     centres = rng.random((max(shape[0] * shape[1] // CELL**2, 2), 2)) * shape
     distance = cKDTree(centres, boxsize=shape).query(np.moveaxis(np.indices(shape), 0, -1))[0]
-    outflow, swirl = gradient(ndimage.gaussian_filter(distance**1.5, 2, mode="wrap")), gradient(smooth(4))
+    outflow = gradient(ndimage.gaussian_filter(distance**1.5, 2, mode="wrap"))
+    swirl = gradient(smooth(4))
     flow = 0.25 * outflow / outflow.std() + 0.08 * np.array([-swirl[1], swirl[0]]) / swirl.std()
+    # The gas rises where the flow diverges, and the field is strong where it sinks.
     rise = gradient(flow[0])[0] + gradient(flow[1])[1]
     rise /= rise.std()
     strength = 9 * np.exp(np.minimum(-0.9 * rise + 1.1 * smooth(0.9) + 0.7 * smooth(14), 4.8))
-    return flow, strength * np.tanh(4 * smooth(18)), 0.3 * rise
+    polarity = np.tanh(4 * smooth(18))
+    return flow, strength * polarity, 0.3 * rise
 
 
 def _magnetogram(field: np.ndarray, index: int, rng: np.random.Generator) -> GenericMap:
@@ -137,6 +144,8 @@ def _magnetogram(field: np.ndarray, index: int, rng: np.random.Generator) -> Gen
 
 
 def _grid(shape: tuple[int, ...], index: int) -> Grid:
-    centre, time = [(size + 1) / 2 for size in shape[::-1]], START + index * CADENCE
+    """Return the grid of a SHARP at disc centre, at the time of the image with this number."""
+    centre = [(size + 1) / 2 for size in shape[::-1]]
+    time = START + index * CADENCE
     header = standard_form(["CRLN-CEA", "CRLT-CEA"], ["deg"] * 2, centre, [71, 0], [0.03] * 2, np.eye(2), {}, {})
     return Grid(header, tuple(shape), time, time, observer=Observer(0.0, None, -3.0, 1.471e11), radius=696e6)

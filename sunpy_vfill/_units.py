@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from contextlib import suppress
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -15,8 +14,9 @@ SPEED = u.km / u.s
 # Whole words that mean the same in any case. "Mm" and "mm", or "MT" and "mT", do not, and are left to astropy.
 _WORDS = {"gauss": "G", "tesla": "T", "maxwell": "Mx", "mx": "Mx", "km": "km", "cm": "cm", "m": "m", "s": "s"}
 _WORDS |= {"sec": "s", "second": "s", "meter": "m", "metre": "m", "kilogauss": "kG", "millitesla": "mT"}
-# Nothing that is typed here is a mass or a megatesla.
-_FIELDS = {"g": "G", "gs": "G", "kg": "kG", "t": "T", "mt": "mT"}
+# A user who types "15g", "1kg" or "2mt" means a magnetic field, never a mass or a megatesla.
+_TYPED_FIELDS = {"g": "G", "gs": "G", "kg": "kG", "t": "T", "mt": "mT"}
+_NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d].*)", re.DOTALL)
 
 
 def parse_unit(text: str) -> u.UnitBase | None:
@@ -35,29 +35,33 @@ def parse_quantity(text: str) -> u.Quantity:
     text = unicodedata.normalize("NFKC", text)
     if re.search(r"\d,\d", text):
         raise ValueError(f"{text!r} is not a number with a unit, because of its comma; write it like 1.5mT or 1500G.")
-    match = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d].*)", text, re.DOTALL)
-    unit = parse_unit(_FIELDS.get(match[2].strip().lower(), match[2])) if match else None
-    if match is None or unit is None:
-        raise ValueError(f"{text!r} is not a number with a unit; write it like 15G, 1.5mT or 0.28km/s.")
-    return float(match[1]) * unit
+    match = _NUMBER_AND_UNIT.fullmatch(text)
+    if match:
+        number, spelling = match.groups()
+        unit = parse_unit(_TYPED_FIELDS.get(spelling.strip().lower(), spelling))
+        if unit is not None:
+            return float(number) * unit
+    raise ValueError(f"{text!r} is not a number with a unit; write it like 15G, 1.5mT or 0.28km/s.")
 
 
-def is_flow_unit(unit: Any) -> bool:
+def is_flow_unit(unit: object) -> bool:
     """Tell whether a unit is a velocity, or pixels per time."""
     return isinstance(unit, u.UnitBase) and unit.is_equivalent((SPEED, u.pix / u.s))
 
 
 def fits_unit(unit: u.UnitBase) -> tuple[str, float]:
     """Return BUNIT and BSCALE for a unit. In FITS a unit may be scaled only by a power of ten."""
-    for plain in (unit, u.CompositeUnit(1, unit.bases, unit.powers), u.m / u.s):
-        with suppress(ValueError), quiet():
-            scale, strict = float(unit.to(plain)), plain.to_string("fits")
-            usual = u.Unit(plain.to_string(), format="fits", parse_strict="silent") == plain
-            return plain.to_string() if usual else strict, scale
+    unscaled = u.CompositeUnit(1, unit.bases, unit.powers)
+    for candidate in (unit, unscaled, u.m / u.s):
+        with suppress(ValueError), quiet():  # the next is tried if FITS cannot hold this one
+            scale = float(unit.to(candidate))
+            usual, strict = candidate.to_string(), candidate.to_string("fits")
+            usual_is_valid = u.Unit(usual, format="fits", parse_strict="silent") == candidate
+            return usual if usual_is_valid else strict, scale
     return unit.to_string(), 1.0
 
 
-def limit_in(name: str, value: Any, unit: u.UnitBase, example: str) -> float:
+def limit_in(name: str, value: u.Quantity, unit: u.UnitBase, example: str) -> float:
     """Return an argument that must be one Quantity, not negative, as a number in ``unit``."""
     if not isinstance(value, u.Quantity):
         raise TypeError(f"Got {name}={value!r}; give a Quantity, such as {example}.")

@@ -24,22 +24,18 @@ class Companions(NamedTuple):
     def chosen(self, times: Sequence[float | None]) -> list[int]:
         """Return the numbers of those that serve frames at these times."""
         offered = [frame.seconds for frame in self.frames]
-        if len(times) == 1 and (self.averaged or (self.name == "magnetogram" and not on_one_clock(offered, times))):
-            if not self.averaged and len(offered) > 1:
-                raise ValueError(
-                    f"{self.name}: got {len(offered)} images for one frame, and no times to match them by."
-                )
+        if len(times) == 1 and self.averaged:
             return list(range(len(offered)))
+        if len(times) == 1 and self.name == "magnetogram" and len(offered) > 1 and not on_one_clock(offered, times):
+            raise ValueError(f"{self.name}: got {len(offered)} images for one frame, and no times to match them by.")
         return match(self.name, offered, times)
 
     def serving(self, times: Sequence[float | None]) -> list[Frame]:
-        """Return those frames, dated so that the library matches them in the same way."""
+        """Return the chosen frames, each dated as the frame that it serves, so that `inpaint` keeps the match."""
         frames = [self.frames[index] for index in self.chosen(times)]
-        return (
-            frames
-            if len(frames) != len(times)
-            else [replace(frame, seconds=time) for frame, time in zip(frames, times)]
-        )
+        if len(frames) != len(times):  # several that are averaged
+            return frames
+        return [replace(frame, seconds=time) for frame, time in zip(frames, times)]
 
 
 def list_companions(options: Namespace, failures: list[Exception] | None) -> list[Companions]:
@@ -52,6 +48,7 @@ def list_companions(options: Namespace, failures: list[Exception] | None) -> lis
             images = files.list_images(paths, failures if len(paths) > 1 else None)
             if not images:
                 raise ValueError(f"None of the images in {given[0]} can be read.")
+            # Magnetograms are averaged only if each was named by itself, for a run with one output file.
             named = failures is None and len(images) == len(given) and not any(path.is_dir() for path in given)
             frames = companion_frames(name, [frame for _, frame in images])
             found.append(Companions(name, [path for path, _ in images], frames, named and name == "magnetogram"))

@@ -1,6 +1,5 @@
 """``sunpy-vfill demo``."""
 
-import itertools
 from argparse import Namespace
 from pathlib import Path
 
@@ -38,9 +37,17 @@ def run(options: Namespace) -> int:
         shown = axes.imshow(image, **truth.vx.plot_settings)
         axes.set(title=title, facecolor="0.4", xlabel="Carrington longitude", ylabel="Latitude")
     picture.colorbar(shown, ax=panels, label="$v_x$ [km/s]", shrink=0.8)
-    names = (NAME if number == 1 else f"{NAME}_{number}" for number in itertools.count(1))
-    name = next(name for name in names if not any(Path(name + suffix).exists() for suffix in (".fits", ".png")))
+    name = _unused_name()
     filled.save(f"{name}.fits")
     figure.save(picture, Path(f"{name}.png"), overwrite=False)
     print(f"Wrote {name}.fits and {name}.png")
     return 0
+
+
+def _unused_name() -> str:
+    """Return a name under which neither of the demo's files exists yet."""
+    name, number = NAME, 1
+    while any(Path(name + suffix).exists() for suffix in (".fits", ".png")):
+        number += 1
+        name = f"{NAME}_{number}"
+    return name

@@ -29,8 +29,11 @@ def run(options: Namespace) -> int:
             wraps = {} if options.periodic is None else {"periodic": ("y" in options.periodic, "x" in options.periodic)}
             result = flow.speed() if options.quantity == "speed" else getattr(flow, options.quantity)(**wraps)
             write_image(output, result, None, options.overwrite)
-    what = options.quantity + " of the mean" * (options.mean and options.quantity != "mean")
-    print(f"The {what} of {frames} frame{'s' * (frames > 1)}\noutput: {output.absolute()}")
+    what = options.quantity
+    if options.mean and options.quantity != "mean":
+        what += " of the mean"
+    word = "frames" if frames > 1 else "frame"
+    print(f"The {what} of {frames} {word}\noutput: {output.absolute()}")
     return 0
 
 

@@ -3,9 +3,8 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from .._containers import Frame, is_lazy, unwrap
+from .._containers import Frame, first_stack, is_lazy
 from .._containers.base import remember
 from .._containers.remake import with_values
 from .._coordinates import same_numbers
@@ -13,13 +12,14 @@ from .._coordinates.bare import supplied
 from .._coordinates.keys import without_place
 from .._coordinates.scale import has_scale
 from .._flow.arithmetic import values
-from .._flow.build import new_component, reference_grid
+from .._flow.build import bare_report, new_component, reference_grid
 from .._flow.field import FlowField
 from .._flow.files import read_flow
 from .._io import WRITERS, suffix_of
 from .._io.base import FLOWS, IMAGES, NotAFlow, split_part
 from .._io.images import open_frames, read_image, read_origin, write_image
 from .._pipeline.report import Report
+from .._types import MapOrCube
 from .._units import parse_unit
 
 
@@ -39,7 +39,8 @@ def list_images(paths: Sequence[Path], failures: list[Exception] | None) -> list
 def stem(path: Path) -> str:
     """Return a file's name without the suffix of its format, and with the part that was chosen."""
     file, part = split_part(path)
-    name = file.name[: -max((len(end) for end in FLOWS if file.name.lower().endswith(end)), default=0) or None]
+    ending = max((len(end) for end in FLOWS if file.name.lower().endswith(end)), default=0)
+    name = file.name[: len(file.name) - ending]
     return name if part is None else f"{name}_{part}"
 
 
@@ -59,7 +60,7 @@ def load_flow(paths: Path | Sequence[Path], options: Namespace, lazy: bool = Fal
     return read_flow(paths, reference=reference, names=options.names or ("vx", "vy", "vm"), lazy=lazy, **described)
 
 
-def load(path: Path, options: Namespace, lazy: bool = False) -> Any:
+def load(path: Path, options: Namespace, lazy: bool = False) -> FlowField | MapOrCube:
     """Return the flow in a file, or else its single image."""
     file, part = split_part(path)
     try:
@@ -70,11 +71,13 @@ def load(path: Path, options: Namespace, lazy: bool = False) -> Any:
             raise
     image = _described(path, read_image(path), options)
     if (origin := read_origin(path)) is not None:
-        remember(image, Report(origin, None, None, None, None, None, (False, False)))
+        remember(image, bare_report(origin))
     return image
 
 
-def save(result: Any, report: Report | None, path: Path, cards: dict[str, str], overwrite: bool) -> None:
+def save(
+    result: FlowField | MapOrCube, report: Report | None, path: Path, cards: dict[str, str], overwrite: bool
+) -> None:
     """Write a flow or an image, marked with the run that made it."""
     for component in result if isinstance(result, FlowField) else [result]:
         for key, value in cards.items():
@@ -87,7 +90,7 @@ def save(result: Any, report: Report | None, path: Path, cards: dict[str, str], 
         write_image(path, result, report, overwrite)
 
 
-def is_lazy_flow(result: Any) -> bool:
+def is_lazy_flow(result: FlowField | MapOrCube) -> bool:
     """Tell whether a result is a flow that is made only as it is written."""
     return isinstance(result, FlowField) and is_lazy(result.vx.data)
 
@@ -98,9 +101,9 @@ def check_image_name(path: Path) -> None:
         raise ValueError(f"Cannot write {path}: a single image or cube is saved as .fits.")
 
 
-def _described(path: Path, image: Any, options: Namespace) -> Any:
+def _described(path: Path, image: MapOrCube, options: Namespace) -> MapOrCube:
     """Return an image with the unit and the coordinates that the options give it, if it has none of its own."""
-    stack = unwrap(image).parts[0][0]
+    stack = first_stack(image)
     unit = stack.unit
     if options.unit is not None:
         unit = parse_unit(options.unit)

@@ -3,13 +3,14 @@
 import zlib
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._containers import unwrap
+from .._containers import first_stack, unwrap
 from .._flow.field import FlowField
 from .._io.base import FLOWS, expand
 from .._io.images import open_frames
@@ -19,6 +20,7 @@ from .._pipeline.inpaint import NO_GAPS, inpaint
 from .._pipeline.plan import check_seed, frame_number
 from .._pipeline.report import summary
 from .._pipeline.trials.choice import CANDIDATES
+from .._types import MapOrCube
 from .._validation.validate import validate
 from . import files
 from .batch import Product, Task, run_tasks
@@ -29,7 +31,9 @@ from .windows import Batch, Load, batches_of
 
 def run(options: Namespace) -> int:
     """Fill each input."""
-    inputs, method, seed = expand(options.inputs, FLOWS), _method(options), check_seed(options.seed)
+    inputs = expand(options.inputs, FLOWS)
+    method = _method(options)
+    seed = check_seed(options.seed)
     many = len(inputs) > 1 or options.inputs[0].is_dir()
     output = options.output or Path("filled" if many else f"{files.stem(inputs[0])}_filled.{options.format}")
     folder = output if files.is_folder(output) else None
@@ -45,27 +49,26 @@ def run(options: Namespace) -> int:
     earlier = set(outputs.values()) if folder else set()  # outputs of an earlier run into the folder of inputs
     paths = [path for path in inputs if path not in earlier]
     load = partial(_load, options=options, seed=seed, many=folder is not None, companions=companions)
-    batches: Any = dict.fromkeys(paths)
+    batches: Mapping[Path, Batch | None] = dict.fromkeys(paths)
     if len(paths) > 1 and isinstance(method, Method) and method._window:
         batches = batches_of(paths, partial(files.load, options=options, lazy=True), load, method, failures)
     tasks = [
         Task(
-            [path],
-            outputs[path],
-            partial(_fill, path, load, method, batch, options),
-            _count,
-            partial(_sources, batch.paths if batch else [path], options, companions),
+            inputs=[path],
+            output=outputs[path],
+            make=partial(_fill, path, load, method, batch, options),
+            tally=_count,
+            companions=partial(_sources, batch.paths if batch else [path], options, companions),
             batch=batch,
         )
         for path, batch in batches.items()
     ]
 
-    def summarise(counts: Counter[Any], report: str) -> list[str]:
-        return (
-            [report]
-            if report
-            else [*summary({code: counts[code] for code in Origin}, counts["rejected"]), f"  seed: {seed}"]
-        )
+    def summarise(counts: Counter[Origin | str], report: str) -> list[str]:
+        if report:
+            return [report]
+        origins = {code: counts[code] for code in Origin}
+        return [*summary(origins, counts["rejected"]), f"  seed: {seed}"]
 
     return run_tasks(tasks, options, folder, failures, summarise)
 
@@ -74,20 +77,22 @@ def run_validate(options: Namespace) -> int:
     """Print the table of one input."""
     data = files.load(options.input, options)
     arguments = _arguments(data, options, list_companions(options, None))
-    methods = options.methods if options.methods is CANDIDATES else ",".join(options.methods).replace(",", " ").split()
+    methods = options.methods
+    if methods is not CANDIDATES:  # the user's own, which may be separated by commas too
+        methods = " ".join(methods).replace(",", " ").split()
     table = validate(
         data, methods=methods, rounds=options.rounds, rng=options.seed, progress=wants_progress(options), **arguments
     )
     print("\n".join(table.pformat(max_lines=-1, max_width=-1)))
-    print(
-        "{meaning}\ndeepest gap: {deepest_gap:.0f} px, deepest tested: {deepest_tested:.0f} px\nseed: {seed}\nbest: {best}".format(
-            **table.meta
-        )
-    )
+    meta = table.meta
+    print(meta["meaning"])
+    print(f"deepest gap: {meta['deepest_gap']:.0f} px, deepest tested: {meta['deepest_tested']:.0f} px")
+    print(f"seed: {meta['seed']}\nbest: {meta['best']}")
     return 0
 
 
-def _method(options: Namespace) -> Any:
+def _method(options: Namespace) -> Method | str:
+    """Return the method with the settings of ``--set``, or the word "auto"."""
     known = METHODS[options.method]()._settings() if options.method in METHODS else {}
     if unknown := [name for name, _ in options.set if name not in known]:
         raise ValueError(f"Got --set {unknown[0]}; the settings of {options.method} are: {', '.join(known) or 'none'}.")
@@ -98,7 +103,7 @@ def _file_seed(seed: int, path: Path) -> int:
     return check_seed(np.random.SeedSequence([seed, zlib.crc32(path.name.encode(errors="replace"))]))
 
 
-def _times(data: Any) -> list[float | None]:
+def _times(data: FlowField | MapOrCube) -> list[float | None]:
     return [frame[0].seconds for frame in unwrap(data).frames()]
 
 
@@ -112,8 +117,10 @@ def _sources(paths: list[Path], options: Namespace, companions: list[Companions]
     return list(dict.fromkeys(used))
 
 
-def _arguments(data: Any, options: Namespace, companions: list[Companions]) -> dict[str, Any]:
-    times, earlier = _times(data), None if isinstance(data, FlowField) else unwrap(data).parts[0][0].report
+def _arguments(data: FlowField | MapOrCube, options: Namespace, companions: list[Companions]) -> dict[str, Any]:
+    """Return the keywords of `inpaint` and `validate` for this data."""
+    times = _times(data)
+    earlier = None if isinstance(data, FlowField) else first_stack(data).report
     served = [(images.name, images.serving(times)) for images in companions]
     return {
         "mask": earlier and earlier.filled,  # as in a flow, a second fill replaces the first
@@ -128,7 +135,7 @@ def _arguments(data: Any, options: Namespace, companions: list[Companions]) -> d
 
 def _load(
     path: Path, options: Namespace, seed: int, many: bool, companions: list[Companions]
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[FlowField | MapOrCube, dict[str, Any]]:
     data = files.load(path, options)
     # A file's random numbers depend on its own place in its series, or else on its name, and never on its place in the
     # run. So a resumed run gives the same bits.
@@ -137,20 +144,24 @@ def _load(
     return data, _arguments(data, options, companions) | {"rng": seed}
 
 
-def _fill(path: Path, load: Load, method: Any, batch: Batch | None, options: Namespace, progress: bool) -> Product:
+def _fill(
+    path: Path, load: Load, method: Method | str, batch: Batch | None, options: Namespace, progress: bool
+) -> Product:
     if batch:
         filled, report, arguments = batch.take(path)
     else:
         data, arguments = load(path)
         filled, report = inpaint(data, method=method, progress=progress, return_report=True, **arguments)
-    if report._is_empty() and "vf_sigma" not in unwrap(filled).parts[0][0].cards:
+    if report._is_empty() and "vf_sigma" not in first_stack(filled).cards:  # with that card, `inpaint` has warned
         warn(NO_GAPS)
     with muted():
         backgrounds = arguments["magnetogram"] or (open_frames(options.reference) if options.reference else [None])
     return Product(filled, report, backgrounds[0])
 
 
-def _count(product: Product) -> Counter[Any]:
-    counts: Counter[Any] = Counter({code: int(np.count_nonzero(product.report.origin == code)) for code in Origin})
+def _count(product: Product) -> Counter[Origin | str]:
+    counts: Counter[Origin | str] = Counter(
+        {code: int(np.count_nonzero(product.report.origin == code)) for code in Origin}
+    )
     counts["rejected"] = int(product.report.rejected.sum())
     return counts

@@ -3,9 +3,8 @@
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import dask
 from dask.callbacks import Callback
@@ -13,18 +12,19 @@ from dask.callbacks import Callback
 from .._notices import progress_bar
 
 FLAGS = "magnetogram|threshold|outliers|unit|pixel|cadence|order|names|align|method|domain"
+# Python in a message, which `one_line` turns into what is typed in a shell
+QUANTITY = re.compile(r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))")  # 15 * u.G becomes '15 G'
+KEYWORD = re.compile(rf"(?<!Got )\b({FLAGS})=(?:'(\w+)'|(?=')|(?=[ .,]))")  # method='mmc' becomes --method mmc
 
 
-def one_line(problem: Any) -> str:
+def one_line(problem: object) -> str:
     """Return an error or a warning as one line, in the words of the shell."""
     if isinstance(problem, OSError) and problem.filename and problem.strerror:
         return f"{problem.filename}: {problem.strerror}."
     text = " ".join(str(problem).split()) or type(problem).__name__
-    text = re.sub(
-        r"([\d.]+) \* u\.(?:Unit\('([^']*)'\)|(\w+))", lambda found: f"'{found[1]} {found[2] or found[3]}'", text
-    )
+    text = QUANTITY.sub(lambda found: f"'{found[1]} {found[2] or found[3]}'", text)
     text = text.replace("align=True", "--align").replace("align=False", "--no-align")
-    text = re.sub(rf"(?<!Got )\b({FLAGS})=(?:'(\w+)'|(?=')|(?=[ .,]))", lambda found: _flag(found, text), text)
+    text = KEYWORD.sub(_flag, text)
     return text.replace("give a Quantity", "give a value with its unit").replace("overwrite=True", "--overwrite")
 
 
@@ -39,10 +39,8 @@ def print_warnings(notes: Sequence[tuple[str, str]]) -> None:
             print(f"warning: {name}: {note}" if name else f"warning: {note}", file=sys.stderr)
         if len(shown) < len(alike):
             others = [name or "".join(re.findall(r"in (frame \d+)", note)) for name, note in alike[1:]]
-            print(
-                f"  and so for {len(others)} more: {', '.join(others[:10])}" + " ..." * (len(others) > 10),
-                file=sys.stderr,
-            )
+            more = " ..." if len(others) > 10 else ""
+            print(f"  and so for {len(others)} more: {', '.join(others[:10])}{more}", file=sys.stderr)
 
 
 def wants_progress(options: Namespace) -> bool:
@@ -55,7 +53,7 @@ def computing(progress: bool, title: str = "") -> Iterator[None]:
     """Compute lazy arrays in this thread, a frame at a time, so that memory is bounded and their warnings are heard."""
     with progress_bar(1, progress, title) as advance, dask.config.set(scheduler="synchronous"):
 
-        def after_task(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+        def after_task(key: object, result: object, graph: object, state: Mapping[str, Sized], worker: object) -> None:
             done = len(state["finished"])
             advance(done / (done + sum(len(state[name]) for name in ("ready", "waiting", "running"))))
 
@@ -63,6 +61,10 @@ def computing(progress: bool, title: str = "") -> Iterator[None]:
             yield
 
 
-def _flag(found: re.Match[str], text: str) -> str:
-    value = found[2] or ("" if text[found.end() : found.end() + 1] == "'" else None)
-    return f"--{found[1]}" if value is None else f"--{found[1]} {value}"
+def _flag(found: re.Match[str]) -> str:
+    """Return a match of `KEYWORD` as a flag, with its value."""
+    name, word = found.groups()
+    if word:
+        return f"--{name} {word}"
+    quoted_value_follows = found.string.startswith("'", found.end())
+    return f"--{name} " if quoted_value_follows else f"--{name}"

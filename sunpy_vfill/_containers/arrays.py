@@ -1,17 +1,17 @@
 """Arrays, masked arrays, Quantities and Dask arrays."""
 
-from typing import Any
-
 import astropy.units as u
 import dask.array as da
 import numpy as np
 from astropy.utils.masked import Masked
 
+from .._coordinates.keys import Cards
+from .._types import Array
 from .base import Contents, FrameStack, is_lazy, mask_after, single, unwrap
 
 
 @unwrap.register(np.ndarray)
-def unwrap_array(array: Any) -> Contents:
+def unwrap_array(array: Array) -> Contents:
     """The last two axes are (y, x)."""
     if is_lazy(array):
         if isinstance(array._meta, u.Quantity):
@@ -21,18 +21,20 @@ def unwrap_array(array: Any) -> Contents:
     unit = inner.unit if isinstance(inner, u.Quantity) else None
     mask = array.mask if isinstance(array, np.ma.MaskedArray | Masked) else None
 
-    def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> Any:
+    def rebuild(data: Array, gaps: Array, error: Array | None, cards: Cards) -> Array:
+        filled = data if unit is None else data << unit
+        if mask is None:
+            return filled
         new_mask = mask_after(mask, gaps, data)
-        data = data if unit is None else data << unit
         if isinstance(array, np.ma.MaskedArray):
-            return np.ma.MaskedArray(data, new_mask, fill_value=array.fill_value)
-        return data if mask is None else Masked(data, new_mask)
+            return np.ma.MaskedArray(filled, new_mask, fill_value=array.fill_value)
+        return Masked(filled, new_mask)
 
     plain = np.asarray(inner.unmasked if isinstance(inner, Masked) else inner)
     return single(FrameStack(plain, rebuild, mask=mask, unit=unit))
 
 
-def with_own_mask(old: Any, data: Any, gaps: Any) -> Any:
+def with_own_mask(old: Array, data: Array, gaps: Array) -> Array:
     """Return the filled data, as a masked array if the old data was one."""
     if is_lazy(old) and isinstance(old._meta, np.ma.MaskedArray):
         return da.ma.masked_array(data, mask_after(da.ma.getmaskarray(old), gaps, data))

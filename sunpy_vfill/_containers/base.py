@@ -4,19 +4,28 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import singledispatch
-from typing import Any
+from types import EllipsisType
+from typing import Any, TypeAlias, TypeGuard, TypeVar
 
 import astropy.units as u
 import dask.array as da
 import numpy as np
-from astropy.nddata import NDData
+from astropy.nddata import NDData, NDUncertainty
+from numpy.typing import DTypeLike
 
 from .._coordinates import Grid
+from .._coordinates.keys import Cards
+from .._types import Array, Fillable, Images, MapOrCube, Promise
 
 MAX_SIDE, MAX_PIXELS = 2**18, 2**28  # of one frame; the kernels index it with 32-bit integers
 
+#: One frame's array: in memory, lazy, or a function that reads it from a file. `plane` takes any of them.
+Pixels: TypeAlias = Array | Promise | Callable[[], np.ndarray]
+Index: TypeAlias = tuple[int | slice | EllipsisType, ...]
+Container = TypeVar("Container")
 
-def is_lazy(array: Any) -> bool:
+
+def is_lazy(array: object) -> TypeGuard[da.Array | Promise]:
     """Tell whether an array is Dask's, or is a promise of Dask's."""
     return hasattr(array, "__dask_graph__")
 
@@ -29,18 +38,23 @@ def float_type(dtype: np.dtype) -> np.dtype:
 @dataclass(frozen=True)
 class Frame:
     """
-    One image.
+    One image, with its unit, place and time.
 
-    Its parts may be pieces of a Dask graph until a task receives it. ``data`` may be a function that reads a file.
+    In a lazy run ``data`` and ``mask`` are promises, which Dask replaces by arrays as it hands the frame to a task.
     """
 
-    data: Any
-    mask: Any = None
-    blank: float | None = None
+    data: Pixels
+    mask: Pixels | None = None
+    blank: float | None = None  # the value that FITS blanks have in the data
     unit: u.UnitBase | None = None
     grid: Grid | None = None
     seconds: float | None = None
     shape: tuple[int, int] = (0, 0)
+
+    @property
+    def holds_integers(self) -> bool:
+        """Whether the values are stored as integers. Of a file that has not been read, that is not known."""
+        return not callable(self.data) and self.data.dtype.kind != "f"
 
     def values(self) -> np.ndarray:
         """Return the values as floats, which must not be written to."""
@@ -65,12 +79,12 @@ class Frame:
         return image if unit is None or self.unit is None else self.unit.to(unit, image)
 
 
-def is_blank(values: Any, blank: float) -> Any:
+def is_blank(values: Array, blank: float) -> Array:
     """Return where values are a FITS blank. Scaling in single precision moves it by a few units in the last place."""
     return np.abs(values - blank) <= 2 * np.finfo(float_type(values.dtype)).eps * abs(blank)
 
 
-def plane(array: Any) -> np.ndarray:
+def plane(array: Pixels) -> np.ndarray:
     """Return a frame's array in memory, without the leading axes of length one that a Dask block has."""
     if is_lazy(array):
         array = array.compute()
@@ -79,26 +93,33 @@ def plane(array: Any) -> np.ndarray:
     return array.reshape(array.shape[-2:])
 
 
-def mask_after(old: Any, gaps: Any, data: Any) -> Any:
+def unmasked(array: Array, value: float) -> Array:
+    """Return an array, lazy or not, with this value wherever it is masked."""
+    return da.ma.filled(array, value) if is_lazy(array) else np.ma.filled(array, value)
+
+
+def mask_after(old: Array, gaps: Array, data: Array) -> Array:
     """Return a container's mask after a fill. Of the gaps, only those that are still NaN are masked."""
-    return None if old is None else (~gaps & (old != 0)) | (gaps & np.isnan(data))
+    masked_elsewhere = ~gaps & (old != 0)
+    return masked_elsewhere | (gaps & np.isnan(data))
 
 
 @dataclass(frozen=True)
 class FrameStack:
     """An array of frames on one grid, and the way back to its container."""
 
-    data: Any
-    rebuild: Callable[[Any, Any, Any, dict[str, Any]], Any]  # from filled data, its gaps, errors or None, and cards
+    data: Array
+    # Makes the container again, from the filled data, its gaps, its errors and the header cards to add.
+    rebuild: Callable[[Array, Array, Array | None, Cards], Images]
     axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
-    mask: Any = None
-    blank: float | None = None
+    mask: Array | None = None
+    blank: float | None = None  # the value that FITS blanks have in the data
     unit: u.UnitBase | None = None
     grids: list[Grid] | None = None  # of each frame, in order
-    seconds: np.ndarray | None = None  # likewise
-    cards: dict[str, Any] = field(default_factory=dict)  # this package's own, from the container's header
-    report: Any = None  # of the fill that made this very container, if it is known
-    uncertainty: Any = None  # astropy's
+    seconds: np.ndarray | None = None  # the time of each frame
+    cards: Cards = field(default_factory=dict)  # the keys of the container's header that start with vf_
+    report: Any = None  # the Report of the fill that made this container, if it has one; that class is of a later layer
+    uncertainty: NDUncertainty | None = None
     layered: bool = False  # whether the frames lie along something other than time, such as wavelength or height
 
     def __post_init__(self) -> None:
@@ -131,30 +152,33 @@ class FrameStack:
     def count(self) -> int:
         return int(np.prod(self.lead_shape))
 
-    def index(self, frame: int) -> tuple[Any, ...]:
+    def index(self, frame: int) -> tuple[int | slice, ...]:
         """Return the index of one frame in the data."""
         lead = iter(np.unravel_index(frame, self.lead_shape))
         return tuple(slice(None) if axis in self.axes else int(next(lead)) for axis in range(-self.data.ndim, 0))
 
-    def split(self, array: Any, lazy: bool = False) -> list[Any]:
+    def split(self, array: Array, lazy: bool = False) -> list[Array | Promise]:
         """Cut an array that broadcasts to the data into frames: views, or for a lazy run pieces of its graph."""
-        array = array if np.shape(array) == self.data.shape else np.broadcast_to(array, self.data.shape)
+        if np.shape(array) != self.data.shape:
+            array = np.broadcast_to(array, self.data.shape)
         array = np.moveaxis(array, self.axes, (-2, -1))
         if lazy and is_lazy(array):
-            return list(array.rechunk((1,) * len(self.lead_shape) + (-1, -1)).to_delayed(optimize_graph=False).ravel())
+            chunk_a_frame = (1,) * len(self.lead_shape) + (-1, -1)
+            return list(array.rechunk(chunk_a_frame).to_delayed(optimize_graph=False).ravel())
         return [array[index] for index in np.ndindex(self.lead_shape)]
 
-    def join(self, frames: list[Any]) -> Any:
+    def join(self, frames: list[Array]) -> Array:
         """Undo `split`."""
         if not self.lead_shape:
             return frames[0]
         return np.moveaxis(np.stack(frames).reshape(self.lead_shape + self.frame_shape), (-2, -1), self.axes)
 
-    def join_promises(self, promises: list[Any], dtype: Any) -> Any:
-        """Do the same with frames that are Dask promises."""
+    def join_promises(self, promises: list[Promise], dtype: DTypeLike) -> da.Array:
+        """Undo `split` for frames that are Dask promises."""
         return self.join([da.from_delayed(item, self.frame_shape, meta=np.empty((0, 0), dtype)) for item in promises])
 
     def frames(self, lazy: bool = False) -> list[Frame]:
+        """Return each frame with its own mask, grid and time."""
         masks = [None] * self.count if self.mask is None else self.split(self.mask, lazy)
         seconds = [None] * self.count if self.seconds is None else self.seconds.tolist()
         grids = [None] * self.count if self.grids is None else self.grids
@@ -166,12 +190,17 @@ class FrameStack:
 
 @dataclass(frozen=True)
 class Contents:
-    """Everything in a container: parts that follow one another, each with a stack for each component."""
+    """
+    Everything in a container.
+
+    Each item of a sequence is a part, and any other container is one part. A part has a stack for each component: two
+    for a flow, and otherwise one.
+    """
 
     parts: list[tuple[FrameStack, ...]]
     join: Callable[[list[tuple[Any, ...]], Any], Any]  # from the rebuilt stacks and the report, to the container
     stacked: bool = False  # whether the parts form a leading axis, as in a sequence
-    members: list[int] = field(default_factory=list)  # parts in each separate series, if there are several
+    members: list[int] = field(default_factory=list)  # how many parts each member of a collection has
     refill: bool = False  # whether the pixels of an earlier fill are gaps again, as in a FlowField
 
     @property
@@ -179,7 +208,7 @@ class Contents:
         return any(is_lazy(stack.data) for part in self.parts for stack in part)
 
     def series(self) -> list["Contents"]:
-        """Return the runs of parts whose frames follow one another in time."""
+        """Return each separate series in time: the members of a collection, or else the whole."""
         ends = np.cumsum(self.members or [len(self.parts)])
         return [Contents(self.parts[start:end], self.join) for start, end in zip([0, *ends], ends)]
 
@@ -193,20 +222,20 @@ def single(stack: FrameStack) -> Contents:
     return Contents([(stack,)], lambda parts, report: remember(parts[0][0], report))
 
 
-def remember(container: Any, report: Any) -> Any:
+def remember(container: Container, report: object) -> Container:
     """Let a Map or cube carry the report of its fill. A crop or any other new container made from it does not."""
     if isinstance(container, NDData):
         container._vfill_report = report
     return container
 
 
-def recall(container: Any) -> Any:
-    """Undo `remember`."""
+def recall(container: MapOrCube) -> Any:
+    """Return the report that `remember` left on a Map or cube, or None."""
     return getattr(container, "_vfill_report", None)
 
 
 @singledispatch
-def unwrap(data: Any) -> Contents:
+def unwrap(data: Fillable) -> Contents:
     """Take a container apart. Each kind registers its own way."""
     if is_lazy(data) and hasattr(data, "rechunk"):
         return unwrap.dispatch(np.ndarray)(data)
@@ -216,3 +245,13 @@ def unwrap(data: Any) -> Contents:
     if isinstance(data, str | os.PathLike):
         message += " Read a file with vf.read_flow, or with sunpy.map.Map."
     raise TypeError(message)
+
+
+def component_stacks(data: Fillable) -> tuple[FrameStack, ...]:
+    """Return the stacks of vx and vy for a flow, or the one stack of an image. Of a sequence, the first item counts."""
+    return unwrap(data).parts[0]
+
+
+def first_stack(data: Fillable) -> FrameStack:
+    """Return the stack of a Map, cube or array, or that of vx for a flow."""
+    return component_stacks(data)[0]

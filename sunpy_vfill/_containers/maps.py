@@ -1,7 +1,6 @@
 """Maps and their sequences."""
 
 import copy
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -9,10 +8,11 @@ from matplotlib.colors import CenteredNorm, Normalize
 from sunpy.map import GenericMap, MapSequence
 
 from .._coordinates import Grid
-from .._coordinates.keys import blank_value, own_cards, unit_text
+from .._coordinates.keys import Cards, blank_value, own_cards, unit_text
 from .._coordinates.maps import locate_map
 from .._coordinates.record import grid_cards, wcs_cards
 from .._notices import quiet
+from .._types import Array
 from .._units import parse_unit
 from .base import Contents, FrameStack, is_lazy, recall, single, unwrap
 from .nddata import updated
@@ -27,11 +27,14 @@ def unwrap_map(image: GenericMap) -> Contents:
 @unwrap.register(MapSequence)
 def unwrap_map_sequence(sequence: MapSequence) -> Contents:
     """The maps keep their order, sorted by date or not."""
-    parts: list[tuple[FrameStack, ...]] = [(_stack(image),) for image in sequence.maps]
-    return Contents(parts, lambda parts, report: type(sequence)([part[0] for part in parts], sortby=None), stacked=True)
+
+    def join(parts: list[tuple[GenericMap, ...]], report: object) -> MapSequence:
+        return type(sequence)([part[0] for part in parts], sortby=None)
+
+    return Contents([(_stack(image),) for image in sequence.maps], join, stacked=True)
 
 
-def new_map(data: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any], signed: bool = True) -> GenericMap:
+def new_map(data: Array, grid: Grid, unit: u.UnitBase | None, cards: Cards, signed: bool = True) -> GenericMap:
     """Return a Map whose header holds only the grid, the unit and the cards, and nothing of any instrument."""
     sizes = {"naxis": 2, "naxis1": data.shape[1], "naxis2": data.shape[0]}
     with quiet():
@@ -44,7 +47,9 @@ def new_map(data: Any, grid: Grid, unit: u.UnitBase | None, cards: dict[str, Any
 def styled(image: GenericMap, signed: bool = True) -> GenericMap:
     """Give a Map a colour scale that a few wild values do not set."""
     limits = None if is_lazy(image.data) else colour_limits(image.data, signed)
-    norm = Normalize(*limits) if limits else CenteredNorm() if signed else Normalize()
+    norm = CenteredNorm() if signed else Normalize()
+    if limits:
+        norm = Normalize(*limits)
     image.plot_settings.update(cmap="RdBu_r" if signed else "viridis", norm=norm)
     return image
 
@@ -57,13 +62,15 @@ def colour_limits(image: np.ndarray, signed: bool = True, share: float = 0.99) -
     centred on the median.
     """
     values = np.ma.compressed(np.ma.masked_invalid(image))
-    values = values[:: len(values) // 2**20 + 1].astype(float)
+    values = values[:: len(values) // 2**20 + 1].astype(float)  # a million are enough
     if not values.any():
         return None
     low, median, high = np.quantile(values, [0.16, 0.5, 0.84])
-    centre = float(median) if signed and 0 < (high - low) / 2 < abs(median) else 0.0
-    reach = float(np.quantile(np.abs(values - centre), share) or np.abs(values - centre).max())
-    return centre - reach * signed, centre + reach
+    scatter = (high - low) / 2
+    centre = float(median) if signed and 0 < scatter < abs(median) else 0.0
+    distances = np.abs(values - centre)
+    reach = float(np.quantile(distances, share) or distances.max())
+    return (centre - reach if signed else 0.0), centre + reach
 
 
 def _stack(image: GenericMap) -> FrameStack:
@@ -72,7 +79,7 @@ def _stack(image: GenericMap) -> FrameStack:
         unit = image.unit if text is None else parse_unit(text)
     grid, time = locate_map(image)
 
-    def rebuild(data: Any, gaps: Any, error: Any, cards: dict[str, Any]) -> GenericMap:
+    def rebuild(data: Array, gaps: Array, error: Array | None, cards: Cards) -> GenericMap:
         new = updated(image, unit, data, gaps, error, cards)
         new.plot_settings = copy.deepcopy(image.plot_settings)
         return new

@@ -1,26 +1,31 @@
 """A Map or cube again, with other values or on a part of its pixels."""
 
 import copy
-from typing import Any
+from typing import cast
 
 import astropy.units as u
-import dask.array as da
 import numpy as np
-from ndcube import NDCube
+from astropy.nddata import NDUncertainty
 from sunpy.map import GenericMap
 
-from .._coordinates.keys import STALE
+from .._coordinates.keys import STALE, Cards
 from .._coordinates.maps import cropped_meta
 from .._notices import quiet
-from .base import FrameStack, float_type, is_lazy, unwrap
+from .._types import Array, MapOrCube
+from .base import FrameStack, Index, first_stack, float_type, is_lazy, unmasked
 from .cubes import own_coordinates
 from .maps import styled
 from .nddata import POWERS, shallow_copy
 
 
 def with_values(
-    source: Any, data: Any, mask: Any, uncertainty: Any, unit: u.UnitBase | None, cards: dict[str, Any]
-) -> Any:
+    source: MapOrCube,
+    data: Array,
+    mask: Array | None,
+    uncertainty: NDUncertainty | None,
+    unit: u.UnitBase | None,
+    cards: Cards,
+) -> MapOrCube:
     """Return a container with the coordinates and metadata of another. A card that is None is removed."""
     meta = copy.deepcopy(source.meta) if source.meta is not None else {}
     for key in list(dict.fromkeys(meta)):
@@ -29,7 +34,8 @@ def with_values(
     meta.update({key: value for key, value in cards.items() if value is not None})
     new = shallow_copy(source, data, mask, None, meta)
     if isinstance(source, GenericMap):
-        meta.update({} if unit is None else {"bunit": unit.to_string()})
+        if unit is not None:
+            meta["bunit"] = unit.to_string()
         new.plot_settings = copy.deepcopy(source.plot_settings)
         styled(new)
     else:
@@ -39,22 +45,24 @@ def with_values(
     return new
 
 
-def part_of(source: GenericMap | NDCube, index: tuple[Any, ...]) -> Any:
+def part_of(source: MapOrCube, index: Index) -> MapOrCube:
     """Return a slice, with its mask, uncertainty and coordinates. Its arrays are views."""
     mask = None if source.mask is None else np.broadcast_to(source.mask, source.data.shape)[index]
     uncertainty = uncertainty_part(source, index)
     if isinstance(source, GenericMap):
-        new = shallow_copy(source, source.data[index], mask, uncertainty, cropped_meta(source, *index))
+        meta = cropped_meta(source, *cast(tuple[slice, slice], index))
+        new = shallow_copy(source, source.data[index], mask, uncertainty, meta)
         new.plot_settings = copy.deepcopy(source.plot_settings)
         return new
     with quiet():
-        new = own_coordinates(shallow_copy(source, source.data, None, None, copy.deepcopy(source.meta)))[index]
+        whole = shallow_copy(source, source.data, None, None, copy.deepcopy(source.meta))
+        new = own_coordinates(whole)[index]
     new.mask, new.uncertainty = mask, uncertainty
     return new
 
 
-def uncertainty_part(source: Any, index: Any, factor: float = 1.0) -> Any:
-    """Return a slice of a container's uncertainty, for values that are multiplied by a factor as they change unit."""
+def uncertainty_part(source: MapOrCube, index: Index, factor: float = 1.0) -> NDUncertainty | None:
+    """Return a slice of a container's uncertainty. ``factor`` is what the values are multiplied by to change unit."""
     old = source.uncertainty
     if old is None:
         return None
@@ -62,29 +70,30 @@ def uncertainty_part(source: Any, index: Any, factor: float = 1.0) -> Any:
     if factor == 1:
         return type(old)(array, unit=old._unit, copy=False)
     power = POWERS.get(type(old), 1)
-    return type(old)(array * (factor**power * _to_own_unit(unwrap(source).parts[0][0], power)), copy=False)
+    return type(old)(array * (factor**power * _to_own_unit(first_stack(source), power)), copy=False)
 
 
-def deviations(source: Any) -> Any:
+def deviations(source: MapOrCube) -> Array | None:
     """Return a container's uncertainty as standard deviations in the unit of the data, or None."""
-    return standard_deviations(unwrap(source).parts[0][0]) if type(source.uncertainty) in POWERS else None
+    return standard_deviations(first_stack(source)) if type(source.uncertainty) in POWERS else None
 
 
-def standard_deviations(stack: FrameStack) -> Any:
-    """Return the same for a stack. An uncertainty of unknown kind is taken as standard deviations."""
+def standard_deviations(stack: FrameStack) -> Array | None:
+    """Return a stack's uncertainty as standard deviations in its unit, or None. An unknown kind is taken as such."""
     if stack.uncertainty is None:
         return None
     power = next((power for kind, power in POWERS.items() if isinstance(stack.uncertainty, kind)), 1)
     array = stack.uncertainty.array
-    array = array if is_lazy(array) else np.asanyarray(array)
-    array = (da.ma if is_lazy(array) else np.ma).filled(
-        np.broadcast_to(array, stack.data.shape).astype(float_type(array.dtype)), np.nan
-    )
+    if not is_lazy(array):
+        array = np.asanyarray(array)
+    array = np.broadcast_to(array, stack.data.shape).astype(float_type(array.dtype))
+    array = unmasked(array, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         array = array * _to_own_unit(stack, power)
         return array if power == 1 else array ** (1 / power)
 
 
 def _to_own_unit(stack: FrameStack, power: int) -> float:
-    own = stack.uncertainty._unit
+    """Return the factor that brings a stack's uncertainty to the unit of its data, raised to ``power``."""
+    own = getattr(stack.uncertainty, "_unit", None)
     return 1.0 if own is None or stack.unit is None else float(own.to(stack.unit**power))

@@ -1,6 +1,7 @@
 """A Map or cube as plain arrays and a description, from which it can be made again."""
 
 import operator
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -18,17 +19,19 @@ from sunpy.util import MetaDict
 
 from .._coordinates import from_seconds, is_dated, to_seconds
 from .._coordinates.cubes import fits_wcs, has_tables, locate_cube
+from .._coordinates.keys import Cards
 from .._coordinates.projection import header_wcs, wcs_header
 from .._notices import quiet
-from .base import is_lazy
+from .._types import Array, MapOrCube
+from .base import is_lazy, unmasked
 from .maps import styled
 
 UNCERTAINTIES = ("StdDevUncertainty", "VarianceUncertainty", "InverseVariance", "UnknownUncertainty")
 
 
-def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the description, and the arrays under the suffixes of their names."""
-    info: dict[str, Any] = {"meta": plain(item.meta or {})}
+def describe(item: MapOrCube) -> tuple[Cards, dict[str, Array]]:
+    """Return the description, and the arrays under suffixes for their names: "" for the data, "_mask" and so on."""
+    info: Cards = {"meta": plain(item.meta or {})}
     data, mask = data_and_mask(item)
     arrays = {"": data} if mask is None else {"": data, "_mask": mask}
     if (psf := getattr(item, "psf", None)) is not None:
@@ -36,34 +39,36 @@ def describe(item: GenericMap | NDCube) -> tuple[dict[str, Any], dict[str, Any]]
         info["psf_unit"] = getattr(psf, "unit", None)
     if item.uncertainty is not None:
         kinds = [kind.__name__ for kind in type(item.uncertainty).__mro__ if kind.__name__ in UNCERTAINTIES]
-        info["uncertainty"] = {"type": (kinds or UNCERTAINTIES[-1:])[0], "unit": item.uncertainty._unit}
+        info["uncertainty"] = {"type": kinds[0] if kinds else "UnknownUncertainty", "unit": item.uncertainty._unit}
         arrays["_uncertainty"] = np.broadcast_to(item.uncertainty.array, item.data.shape)
     with quiet():
         info |= {"map": type(item).__name__} if isinstance(item, GenericMap) else _describe_cube(item)
     return info, arrays
 
 
-def data_and_mask(item: GenericMap | NDCube) -> tuple[Any, Any]:
+def data_and_mask(item: MapOrCube) -> tuple[Array, Array | None]:
     """Return the plain data, and one mask of its shape that joins the container's and the array's own."""
-    data, masks = item.data, [] if item.mask is None else [item.mask]
+    data = item.data
+    masks = [] if item.mask is None else [item.mask]
     if isinstance(data, np.ma.MaskedArray | Masked):
         masks.append(item.data.mask)
         data = data.unmasked if isinstance(data, Masked) else data.data
     elif is_lazy(data) and isinstance(data._meta, np.ma.MaskedArray):
-        data, masks = da.ma.getdata(data), [*masks, da.ma.getmaskarray(data)]
+        masks.append(da.ma.getmaskarray(data))
+        data = da.ma.getdata(data)
     elif is_lazy(data) and data.dtype.kind == "f":
         data = da.ma.filled(data, np.nan)  # its chunks may be masked though it does not say so
-    masks = [(da.ma if is_lazy(mask) else np.ma).filled(mask, True) for mask in masks]
-    masks = [np.broadcast_to(mask, data.shape).astype(bool) for mask in masks]
+    masks = [np.broadcast_to(unmasked(mask, True), data.shape).astype(bool) for mask in masks]
     return data, reduce(operator.or_, masks) if masks else None
 
 
-def restore(info: dict[str, Any], arrays: dict[str, np.ndarray]) -> GenericMap | NDCube:
+def restore(info: Cards, arrays: dict[str, np.ndarray]) -> MapOrCube:
     """Undo `describe`."""
-    extras: dict[str, Any] = {"mask": arrays.get("_mask")}
+    extras: dict[str, object] = {"mask": arrays.get("_mask")}
     if "_psf" in arrays:
         extras["psf"] = np.asarray(arrays["_psf"]) if info["psf_unit"] is None else arrays["_psf"] * info["psf_unit"]
     if "uncertainty" in info:
+        # The look-up in UNCERTAINTIES refuses any other name that a file may hold.
         kind = getattr(nddata, UNCERTAINTIES[UNCERTAINTIES.index(info["uncertainty"]["type"])])
         extras["uncertainty"] = kind(arrays["_uncertainty"], unit=info["uncertainty"]["unit"], copy=False)
     if "map" not in info:
@@ -72,7 +77,7 @@ def restore(info: dict[str, Any], arrays: dict[str, np.ndarray]) -> GenericMap |
     return styled(make_map(kinds.get(info["map"], GenericMap), arrays[""], info["meta"], **extras))
 
 
-def make_map(factory: Any, data: np.ndarray, meta: Any, **extras: Any) -> GenericMap:
+def make_map(factory: Callable[..., GenericMap], data: np.ndarray, meta: Cards, **extras: object) -> GenericMap:
     """Make a Map even if its class refuses the spelling of its BUNIT."""
     meta = MetaDict(meta)
     unit = meta.pop("bunit", None)
@@ -96,7 +101,7 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, fits.card.Undefined) else value
 
 
-def _describe_cube(cube: NDCube) -> dict[str, Any]:
+def _describe_cube(cube: NDCube) -> Cards:
     wcs, kept = fits_wcs(cube.wcs)
     if wcs is None or has_tables(wcs) or cube.extra_coords._wcs is not None:
         raise ValueError(
@@ -114,12 +119,12 @@ def _describe_cube(cube: NDCube) -> dict[str, Any]:
         for axes, table in cube.extra_coords._lookup_tables
     ]
     coords = {key: plain(value) for key, value in cube.global_coords.items()}  # with the axes that slicing took out
-    seconds: Any = locate_cube(cube)[2]
-    dated = isinstance(coords.get("time"), Time) and seconds is not None and is_dated(seconds[0])
-    if dated and abs(to_seconds(coords["time"]) - seconds[0]) > 1:
-        coords["time"] = from_seconds(
-            seconds[0]
-        )  # astropy misreads an axis that is not in seconds, or has no reference
+    _, _, seconds = locate_cube(cube)
+    if isinstance(coords.get("time"), Time) and seconds is not None and is_dated(seconds[0]):
+        # astropy misreads a time axis that is not in seconds, or has no reference date. The frame's own time is right.
+        misread = abs(to_seconds(coords["time"]) - seconds[0]) > 1
+        if misread:
+            coords["time"] = from_seconds(seconds[0])
     info = {
         "wcs": wcs_header(wcs if len(kept) == wcs.naxis else wcs.sub([axis + 1 for axis in kept])),
         "unit": cube.unit,
@@ -132,7 +137,7 @@ def _describe_cube(cube: NDCube) -> dict[str, Any]:
     return info
 
 
-def _restore_cube(info: dict[str, Any], data: np.ndarray, extras: dict[str, Any]) -> NDCube:
+def _restore_cube(info: Cards, data: np.ndarray, extras: dict[str, object]) -> NDCube:
     wcs = header_wcs(info["wcs"])
     wcs.array_shape = data.shape
     meta = NDMeta(info["meta"], data_shape=data.shape, **info["ndmeta"]) if "ndmeta" in info else info["meta"]

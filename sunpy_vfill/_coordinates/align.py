@@ -1,7 +1,6 @@
 """Carry an image from one grid to another, with solar rotation."""
 
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -39,8 +38,9 @@ def coincide(source: Grid, target: Grid, tolerance: float) -> bool:
         return False
     if _is_source_of(source, target):
         source = source.at(source.time)
-    same_view = (source.epoch, source.observer) == (target.epoch, target.observer) and source.chart == target.chart
-    if (same_view or None in (source.epoch, target.epoch)) and same_numbers(source, target):
+    same_view = (source.epoch, source.observer, source.chart) == (target.epoch, target.observer, target.chart)
+    undated = None in (source.epoch, target.epoch)
+    if (same_view or undated) and same_numbers(source, target):
         return True
     pixels = target.lattice()
     return _within(source_pixels(source, target, *pixels) - pixels, tolerance)
@@ -63,7 +63,8 @@ def resample(image: np.ndarray, source: Grid, target: Grid, order: int) -> tuple
     for rows, x, y in target.blocks():
         where = source_pixels(source, target, x, y)[::-1]
         half = np.reshape(source.shape, (2, 1, 1)) / 2
-        inside = covered[rows] = (np.abs(where + 0.5 - half) <= half).all(axis=0)
+        inside = (np.abs(where + 0.5 - half) <= half).all(axis=0)
+        covered[rows] = inside
         where = where[:, inside]
         values = ndimage.map_coordinates(image, where, order=order, mode="reflect", prefilter=False)
         values[ndimage.map_coordinates(missing, where, order=0, mode="nearest")] = np.nan
@@ -89,23 +90,26 @@ def source_pixels(source: Grid, target: Grid, x: np.ndarray, y: np.ndarray) -> n
             )
         return source.pixels(target.world(x, y))
     source, target = _dated(source, target), _dated(target, source)
-    surface = turned = target.surface(x, y)
+    surface = target.surface(x, y)
+    turned = surface
     if source.epoch is not None:
         since = _when(target, surface)
-        for _ in range(2 if source.chart else 1):  # on a chart, the time depends on where the piece turns out to be
+        # When a synoptic chart saw a place depends on its longitude, which the turn changes. So that takes two passes.
+        for _ in range(2 if source.chart else 1):
             turned = _rotated(surface, _when(source, turned) - since)
     pixels = source.locate(turned)
-    if source.kind == target.kind == "HPLN" and (sky := np.isnan(surface[2])).any():  # off the limb nothing rotates
+    sky = np.isnan(surface[2])
+    if source.kind == target.kind == "HPLN" and sky.any():  # off the limb nothing rotates
         pixels[:, sky] = source.pixels(target.world(x[sky], y[sky]))
     return pixels
 
 
 def _co_aligned(source: Grid, target: Grid) -> bool:
     """
-    Tell whether two grids match pixel by pixel if they have one pointing, in spite of their dates.
+    Tell whether two grids with one pointing match pixel by pixel, although their dates differ.
 
-    De-rotated images do, unless the other side is known to let the Sun pass. Where nothing was decided, so do the
-    frames of a cube, with any image from its period.
+    A de-rotated image matches any other, unless that one is known to have its own coordinates at its own time. Where
+    nothing is known of the rotation, a frame of a cube matches any image that was taken during that cube.
     """
     for one, other in ((source, target), (target, source)):
         if one.turning is Turning.DEROTATED and other.turning not in (Turning.FIXED, Turning.FOLLOWING):
@@ -121,7 +125,7 @@ def _whole_offset(source: Grid, target: Grid) -> np.ndarray | None:
         return None
     pixels = target.lattice()
     offsets = source.pixels(target.world(*pixels)) - pixels
-    whole = np.round(offsets[:, 3, 3])
+    whole = np.round(offsets[:, 3, 3])  # at the middle of the lattice
     return whole if _within(offsets - whole[:, None, None], 1e-3) else None
 
 
@@ -137,29 +141,38 @@ def _dated(grid: Grid, other: Grid) -> Grid:
 
 
 def _is_source_of(grid: Grid, other: Grid) -> bool:
-    """Tell a lone slice of a cube under the pointing of a reprojected flow: it is one of the images before that."""
+    """
+    Tell whether ``grid`` is one of the images from which a reprojected flow, on ``other``, was tracked.
+
+    That is taken to be so for a single slice of a cube that has the flow's pointing. Its coordinates then hold at its
+    own time, and not at the date of its cube.
+    """
     lone = grid.turning is None and grid.span is not None and grid.span[0] == grid.span[1]
     return lone and other.turning is Turning.REPROJECTED and _whole_offset(grid, other) is not None
 
 
-def _when(grid: Grid, surface: np.ndarray) -> Any:
-    """Return when a grid saw these places. A synoptic chart saw each as it crossed the central meridian."""
+def _when(grid: Grid, surface: np.ndarray) -> np.ndarray:
+    """Return when a dated grid saw these places. A synoptic chart saw each as it crossed the central meridian."""
     if grid.chart is None:
-        return grid.epoch
-    newest = 180.0 if grid.chart == "rotation" else DAILY_EDGE
-    to_come = grid.observer.longitudes(grid.epoch)[1] - np.degrees(np.arctan2(surface[1], surface[0]))
-    to_come = (to_come - newest) % 360 - 360 + newest
-    return grid.epoch + (to_come if grid.chart == "rotation" else np.minimum(to_come, 0)) / 360 * CARRINGTON_PERIOD
+        return np.asarray(grid.epoch)
+    # Degrees east of the central meridian at the chart's date. Places in the east have yet to cross it.
+    east = grid.observer.longitudes(grid.epoch)[1] - np.degrees(np.arctan2(surface[1], surface[0]))
+    edge = 180.0 if grid.chart == "rotation" else DAILY_EDGE
+    east = (east - edge) % 360 - 360 + edge
+    if grid.chart != "rotation":
+        east = np.minimum(east, 0)  # a daily chart shows the east as it is on that day
+    return grid.epoch + east / 360 * CARRINGTON_PERIOD
 
 
-def _rotated(surface: np.ndarray, elapsed: Any) -> np.ndarray:
+def _rotated(surface: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     """Carry places in the Carrington frame on in time, by the differential rotation of Howard et al. (1990)."""
     if not np.any(elapsed):
         return surface
     a, b, c = surface
     latitude = np.arcsin(c.clip(-1, 1)) * u.rad
-    rates = [differential_rotation(1 * u.day, latitude, model=model).rad for model in ("howard", "rigid")]
-    turn = (rates[0] - rates[1]) * elapsed / DAY
+    howard = differential_rotation(1 * u.day, latitude, model="howard").rad
+    carrington = differential_rotation(1 * u.day, latitude, model="rigid").rad
+    turn = (howard - carrington) * elapsed / DAY
     return np.array([a * np.cos(turn) - b * np.sin(turn), a * np.sin(turn) + b * np.cos(turn), c])
 
 
@@ -168,9 +181,13 @@ def _pixels_per_pixel(source: Grid, target: Grid) -> int:
     x, y = target.lattice()
     here, right, up = (source_pixels(source, target, x + dx, y + dy) for dx, dy in ((0, 0), (1, 0), (0, 1)))
     widths = np.minimum(np.hypot(*(right - here)), np.hypot(*(up - here)))
-    return int(np.nanmedian(widths) + 1e-3) // 2 * 2 + 1 if np.isfinite(widths).any() else 1
+    if not np.isfinite(widths).any():
+        return 1
+    width = int(np.nanmedian(widths) + 1e-3)
+    return width if width % 2 else width + 1
 
 
 def _within(offsets: np.ndarray, tolerance: float) -> bool:
+    """Tell whether all offsets (2, ...) that are known are this short, and at least one is known."""
     distances = np.hypot(*offsets)
     return bool(np.isfinite(distances).any() and np.nanmax(distances) <= tolerance)

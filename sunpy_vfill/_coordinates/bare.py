@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 
@@ -13,7 +12,7 @@ from .scale import has_scale
 from .times import UNDATED
 
 
-def pixel_km(pixel: Any) -> float:
+def pixel_km(pixel: u.Quantity) -> float:
     """Return a pixel's size, given as a length or as an angle at disc centre seen from 1 au."""
     remedy = f"Got pixel={pixel}; give one length or angle above zero, such as 96 * u.km or 0.5 * u.arcsec."
     if not isinstance(pixel, u.Quantity):
@@ -26,7 +25,7 @@ def pixel_km(pixel: Any) -> float:
     return float(size.to_value(u.rad)) * (AU - SOLAR_RADIUS) / 1000
 
 
-def cadence_seconds(cadence: Any) -> float:
+def cadence_seconds(cadence: u.Quantity) -> float:
     """Return the time from one frame to the next."""
     remedy = f"Got cadence={cadence}; give one time above zero, such as 720 * u.s."
     if not isinstance(cadence, u.Quantity):
@@ -40,8 +39,8 @@ def supplied(
     grids: Sequence[Grid | None],
     times: Sequence[float | None],
     shapes: Sequence[tuple[int, ...]],
-    pixel: Any,
-    cadence: Any,
+    pixel: u.Quantity | None,
+    cadence: u.Quantity | None,
 ) -> list[Grid]:
     """Return each frame's grid, with the pixel size and the times that the user gave where the data has none."""
     if pixel is not None and any(map(has_scale, grids)):
@@ -49,11 +48,13 @@ def supplied(
     if cadence is not None and len(set(times) - {None}) > 1:
         raise ValueError(f"Got cadence={cadence} for data that has its own times; leave it out.")
     if cadence is not None:
-        # Frames that all have one copied date begin there.
-        first, step = times[0] if times[0] is not None else UNDATED, cadence_seconds(cadence)
+        # If all frames carry one date, as when one header was copied to them, the series begins at that date.
+        first = UNDATED if times[0] is None else times[0]
+        step = cadence_seconds(cadence)
         times = [first + number * step for number in range(len(times))]
     header = BARE if pixel is None else plane_cards([pixel_km(pixel)] * 2, "km")
-    result, span = [], (times[0] or 0.0, times[-1] or 0.0)
+    span = (times[0] or 0.0, times[-1] or 0.0)
+    result = []
     for grid, time, shape in zip(grids, times, shapes):
         if grid is None or pixel is not None:
             grid = Grid(header, shape, interval=grid.interval if grid else None).at(time)

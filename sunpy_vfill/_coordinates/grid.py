@@ -9,7 +9,6 @@ import enum
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -36,7 +35,7 @@ class Turning(enum.StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The pixels of one frame, or those that the frames of a cube share. Times are as in `times`."""
+    """The pixels of one frame, or those that the frames of a cube share. Times are seconds; see ``times.py``."""
 
     header: Cards  # the projection alone, in the standard form
     shape: tuple[int, ...]
@@ -46,12 +45,12 @@ class Grid:
     end: float | None = None  # DATE-END, where `time` was worked out from it
     observer: Observer = Observer()  # noqa: RUF009
     radius: float = SOLAR_RADIUS
-    turning: Turning | None = None  # None until it is decided
+    turning: Turning | None = None  # None until `rotation.decide` or a header has told
     span: tuple[float, float] | None = None  # of a cube, whose frames are presumed to be co-aligned over this period
     interval: tuple[float, float] | None = None  # of a flow: the times of the two images behind it
     chart: str | None = None  # of a synoptic chart: "rotation" or "daily"
     lacks: tuple[str, ...] = ()  # the keys without which the pixel size is unknown
-    assumed: tuple[str, ...] = ()
+    assumed: tuple[str, ...] = ()  # in words, what was assumed where the header is silent
 
     @cached_property
     def kind(self) -> str:
@@ -96,7 +95,9 @@ class Grid:
         """Return the grid that has the same coordinates at another time, when the Sun has turned under it."""
         if time is None or time == self.epoch or not is_dated(time):
             return replace(self, time=time)
-        observer = self.observer.moved(self.epoch, time) if self.epoch and self.on_sphere else self.observer
+        observer = self.observer
+        if self.epoch and self.on_sphere:
+            observer = observer.moved(self.epoch, time)
         return replace(self, time=time, epoch=time, start=None, end=None, observer=observer)
 
     def cropped(self, rows: slice, columns: slice) -> "Grid":
@@ -128,7 +129,7 @@ class Grid:
         values = values[::-1] if self.latitude_first else values
         if not self.distorted:
             return np.array(self.wcs.wcs_world2pix(*values, 0))
-        # Far outside the image a distortion's polynomial has no inverse.
+        # Far outside the image a distortion's polynomial has no inverse, so keep only pixels that map back correctly.
         with np.errstate(all="ignore"):
             pixels = np.array(self.wcs.all_world2pix(*values, 0, tolerance=1e-6, maxiter=100, quiet=True))
             back = np.array(self.wcs.wcs_world2pix(*self.wcs.all_pix2world(*pixels, 0), 0))
@@ -140,9 +141,11 @@ class Grid:
         longitude, latitude = self.world(x, y)
         if self.kind != "HPLN":
             return _direction(longitude + self._to_carrington, latitude)
+        # Follow each line of sight from the observer to where it first meets the sphere of radius 1.
         inward, west, north = _direction(longitude, latitude)
         squared = 1 - self.distance**2 * (west**2 + north**2)
-        length = self.distance * inward - np.sqrt(np.where((squared >= 0) & (inward > 0), squared, np.nan))
+        meets = (squared >= 0) & (inward > 0)
+        length = self.distance * inward - np.sqrt(np.where(meets, squared, np.nan))
         return np.einsum("ij,i...->j...", self._view, [length * west, length * north, self.distance - length * inward])
 
     def locate(self, surface: np.ndarray) -> np.ndarray:
@@ -159,8 +162,9 @@ class Grid:
         inside = np.ones(self.shape, bool)
         if self.kind == "HPLN" and not self.lacks:
             for rows, x, y in self.blocks():
+                # The disc is convex, so a block whose corners lie on it does so wholly.
                 corners = np.ix_([0, -1], [0, -1])
-                if not self._on_disc(x[corners], y[corners]).all():  # else all are, as the disc is convex
+                if not self._on_disc(x[corners], y[corners]).all():
                     inside[rows] = self._on_disc(x, y)
         return inside
 
@@ -177,12 +181,14 @@ class Grid:
 
     @property
     def _factors(self) -> list[float]:
+        """What turns the header's units along x and y into radians or metres."""
         if self.kind == "plane":
             return [u.Unit(self.header[f"CUNIT{axis}"]).to(u.m) for axis in (1, 2)]
         return [np.pi / 180 if self.on_sphere else 1.0] * 2
 
     @property
     def _to_carrington(self) -> float:
+        """The radians to add to this grid's longitudes to get Carrington's."""
         if self.kind != "HGLN":
             return 0.0
         stonyhurst, carrington = self.observer.longitudes(self.epoch)
@@ -192,9 +198,11 @@ class Grid:
         return np.cos(self.world(x, y)).prod(axis=0) >= np.sqrt(1 - self.distance**-2)
 
 
-def _direction(longitude: Any, latitude: Any) -> np.ndarray:
+def _direction(longitude: np.ndarray | float, latitude: np.ndarray | float) -> np.ndarray:
+    """Return the unit vectors (3, ...) that have these angles."""
     return np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
 
 
 def _angles(vectors: np.ndarray) -> np.ndarray:
+    """Undo `_direction`."""
     return np.array([np.arctan2(vectors[1], vectors[0]), np.arctan2(vectors[2], np.hypot(vectors[0], vectors[1]))])

@@ -2,27 +2,28 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from astropy.time import Time
 from astropy.wcs import WCS
 
 from .._notices import quiet
-from .cubes import ELAPSED
 from .grid import Grid
 from .keys import Cards, number, read_cards
 from .projection import OLD_TYPES, header_wcs, standard_form
 from .record import wcs_cards
-from .times import UNDATED, from_seconds, is_dated, time_text, tolerance
+from .times import ELAPSED, UNDATED, from_seconds, is_dated, time_text, tolerance
 
 EVEN = 1e-3  # seconds; times that lie this close to a straight line go into the WCS itself
 ANGLES = {"degree": "deg", "degrees": "deg", "deg": "deg", "arcsec": "arcsec", "arcsecs": "arcsec", "arc-sec": "arcsec"}
+ZENITHAL = ("TAN", "ARC", "SIN", "AZP", "STG", "ZEA")  # projections whose LONPOLE is 180 by default
+MJD_ZERO = 2400000.5  # as a Julian Date
 
 
-def has_coordinates(header: Any) -> bool:
+def has_coordinates(header: Cards) -> bool:
     """Tell whether a header says anything of where its pixels are."""
     return bool({"CTYPE1", "CUNIT1"} & read_cards(header).keys())
 
@@ -33,7 +34,8 @@ def file_wcs(header: fits.Header, shape: tuple[int, ...], hdus: fits.HDUList) ->
     for axis in range(1, len(shape) + 1):
         unit = str(cards.get(f"CUNIT{axis}", "")).lower()
         if unit.startswith("sin"):
-            header[f"CUNIT{axis}"] = "deg"  # the metadata keeps the word, from which the projection is mended
+            # wcslib refuses "sine latitude". The metadata still says it, and `standard_form` converts by that.
+            header[f"CUNIT{axis}"] = "deg"
         elif unit in ANGLES:
             header[f"CUNIT{axis}"] = ANGLES[unit]
         if str(cards.get(f"CTYPE{axis}")).upper() in OLD_TYPES and unit in ANGLES:
@@ -52,14 +54,14 @@ def file_wcs(header: fits.Header, shape: tuple[int, ...], hdus: fits.HDUList) ->
 def map_header(header: Cards) -> Cards:
     """Return a file's header with LONPOLE also as the PV card in which sunpy looks for it."""
     cards = read_cards(header)
-    pole, zenithal = (
-        number(cards, "LONPOLE"),
-        str(cards.get("CTYPE1"))[5:8] in ("TAN", "ARC", "SIN", "AZP", "STG", "ZEA"),
-    )
-    return header | {"PV1_3": pole} if zenithal and pole not in (None, 180) and "PV1_3" not in cards else header
+    pole = number(cards, "LONPOLE")
+    zenithal = str(cards.get("CTYPE1"))[5:8] in ZENITHAL
+    if zenithal and pole not in (None, 180) and "PV1_3" not in cards:
+        return header | {"PV1_3": pole}
+    return header
 
 
-def series_wcs(grids: Sequence[Grid]) -> tuple[WCS, tuple[str, Any] | None]:
+def series_wcs(grids: Sequence[Grid]) -> tuple[WCS, tuple[str, Time | u.Quantity] | None]:
     """Return the WCS of a cube (frames, y, x), and the extra coordinate that its times need if they are uneven."""
     header, extra = wcs_cards(grids[0]), None
     header |= {"WCSAXES": 3, "CTYPE3": "FRAME", "CRPIX3": 1.0, "CRVAL3": 0.0, "CDELT3": 1.0}
@@ -69,28 +71,38 @@ def series_wcs(grids: Sequence[Grid]) -> tuple[WCS, tuple[str, Any] | None]:
         )
     if grids[0].time is not None:
         seconds = np.array([grid.time for grid in grids], float)
-        dated, step = is_dated(seconds[0]), (seconds[-1] - seconds[0]) / max(len(seconds) - 1, 1)
-        if np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max() >= tolerance(seconds, EVEN):
+        dated = is_dated(seconds[0])
+        step = (seconds[-1] - seconds[0]) / max(len(seconds) - 1, 1)
+        unevenness = np.abs(seconds - np.linspace(seconds[0], seconds[-1], len(seconds))).max()
+        if unevenness >= tolerance(seconds, EVEN):
             extra = ("time", from_seconds(seconds)) if dated else (ELAPSED, (seconds - UNDATED) * u.s)
         elif dated:
             start = from_seconds(seconds[0])
             day = np.floor(start.mjd)
             header |= {"CTYPE3": "TIME", "CUNIT3": "s", "CDELT3": round(step, 6) or 1.0}
             header |= {"DATEREF": time_text(seconds[0], 6), "MJDREFI": day}
-            header |= {"MJDREFF": start.jd1 - 2400000.5 - day + start.jd2}
+            header |= {"MJDREFF": start.jd1 - MJD_ZERO - day + start.jd2}
         else:
             header |= {"CTYPE3": ELAPSED.upper(), "CNAME3": ELAPSED, "CUNIT3": "s", "CDELT3": round(step, 6) or 1.0}
             header |= {"CRVAL3": round(seconds[0] - UNDATED, 6)}
     return header_wcs(header), extra
 
 
-def bifrost_grid(header: fits.Header, shape: tuple[int, ...]) -> tuple[Grid, str | None, Any]:
+def bifrost_grid(header: fits.Header, shape: tuple[int, ...]) -> tuple[Grid, str | None, float | str | None]:
     """Return the grid of a layer of Bifrost's public cubes, the name of their variable, and the snapshot's time."""
     cards = read_cards(header)
     cdelt, crpix, crval = ([number(cards, f"{key}{axis}") for axis in (1, 2)] for key in ("CDELT", "CRPIX", "CRVAL"))
     lacks = tuple(f"CDELT{axis}" for axis, size in enumerate(cdelt, 1) if not size)
-    crpix, crval = [1.0 if value is None else value for value in crpix], [value or 0.0 for value in crval]
-    projection = standard_form("XY", ["Mm"] * 2, crpix, crval, [size or 1 for size in cdelt], np.eye(2), {}, {})
+    projection = standard_form(
+        types="XY",
+        units=["Mm"] * 2,
+        crpix=[1.0 if value is None else value for value in crpix],
+        crval=[value or 0.0 for value in crval],
+        cdelt=[size or 1 for size in cdelt],
+        pc=np.eye(2),
+        extra={},
+        hints={},
+    )
     return Grid(projection, shape, lacks=lacks), cards.get("BTYPE"), cards.get("ELAPSED")
 
 
@@ -102,9 +114,8 @@ def corner_pixels(grid: Grid | None, first: SkyCoord, second: SkyCoord) -> tuple
         ends = [corner.spherical for corner in (first, second.transform_to(first.frame))]
         longitudes = u.Quantity([ends[0].lon, ends[1].lon] * 2)
         latitudes = u.Quantity([ends[0].lat, ends[0].lat, ends[1].lat, ends[1].lat])
-        corners = SkyCoord(
-            longitudes, latitudes, frame=first.frame.replicate_without_data(representation_type="spherical")
-        )
+        frame = first.frame.replicate_without_data(representation_type="spherical")
+        corners = SkyCoord(longitudes, latitudes, frame=frame)
         pixels = np.array(header_wcs(wcs_cards(grid)).world_to_pixel(corners))
     if not np.isfinite(pixels).all():
         raise ValueError("A corner of the crop has no place in the flow's projection, as off the limb; move it.")

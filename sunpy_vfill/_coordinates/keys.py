@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-Cards = dict[str, Any]
+Cards = dict[str, Any]  # a header: texts, numbers, and in a cube's metadata anything else
 
+# Keys that describe the stored values, such as their scaling and statistics. They are wrong once the values change.
 STALE = re.compile(
     r"BLANK|BSCALE|BZERO|CHECKSUM|DATASUM|MISSVALS"
     r"|DATA(MIN|MAX|MEAN|MEDN|RMS|SKEW|KURT|VALS|SIG|AVG|CENT|(MIN|MAX|MEA|MED|RMS|SKE|KUR)2|P\d\d)"
@@ -22,7 +23,7 @@ PLACE = re.compile(
 )
 
 
-def read_cards(meta: Mapping[Any, Any] | None) -> Cards:
+def read_cards(meta: Mapping[str, object] | None) -> Cards:
     """Return the texts and finite numbers of any metadata, under keys in upper case. Blank texts are left out."""
     cards: Cards = {}
     for key, value in (meta or {}).items():
@@ -45,34 +46,45 @@ def number(cards: Cards, *keys: str) -> float | None:
     return None
 
 
-def unit_text(meta: Mapping[Any, Any] | None) -> str | None:
+def has_step(cards: Cards, axis: int) -> bool:
+    """Tell whether a header gives the step along an axis. One that does not name the axis is not asked for a step."""
+    if f"CTYPE{axis}" not in cards:
+        return True
+    has_cd = any(re.fullmatch(r"CD\d_\d", key) for key in cards)
+    has_pc = any(re.match(r"PC\d", key) for key in cards)
+    prefix = f"CD{axis}_" if has_cd and not has_pc else f"CDELT{axis}"  # CDELT does not count beside a CD matrix
+    return any(key.startswith(prefix) for key in cards)
+
+
+def unit_text(meta: Mapping[str, object] | None) -> str | None:
     """Return the unit of the values, as the header spells it."""
     text = read_cards(meta).get("BUNIT")
     return None if text is None else str(text)
 
 
-def blank_value(meta: Mapping[Any, Any] | None) -> float | None:
+def blank_value(meta: Mapping[str, object] | None) -> float | None:
     """Return the value that FITS blanks have in the loaded data."""
     cards = read_cards(meta)
     blank = number(cards, "BLANK")
     if blank is None:
         return None
-    if (number(cards, "BITPIX") or 16) < 0 and abs(blank) < 32767:
-        return None  # left over from an integer file, and a value that real data could have
+    holds_floats = (number(cards, "BITPIX") or 16) < 0
+    if holds_floats and abs(blank) < 32767:
+        return None  # it is left over from an integer file, and real data could have this value
     return blank * (number(cards, "BSCALE") or 1) + (number(cards, "BZERO") or 0)
 
 
-def own_card(meta: Mapping[Any, Any] | None, name: str) -> Any:
+def own_card(meta: Cards | None, name: str) -> Any:
     """Return one of this package's own keys, or None."""
     return next((value for key, value in (meta or {}).items() if str(key).lower() == name), None)
 
 
-def own_cards(meta: Mapping[Any, Any] | None) -> Cards:
+def own_cards(meta: Mapping[str, object] | None) -> Cards:
     """Return all of this package's own keys, in lower case."""
     return {str(key).lower(): value for key, value in (meta or {}).items() if str(key).lower().startswith("vf_")}
 
 
-def without_place(meta: Mapping[Any, Any] | None) -> Cards:
+def without_place(meta: Mapping[str, object] | None) -> Cards:
     """Return the cards that still hold when the values get another grid or time, in lower case."""
     return {
         key.lower(): value

@@ -1,4 +1,4 @@
-"""Where and when a Map is. sunpy knows the habits of each instrument, but what it assumes in silence is left out."""
+"""Where and when a Map is. This asks sunpy, which knows each instrument, but takes none of sunpy's silent defaults."""
 
 import copy
 
@@ -31,19 +31,20 @@ def locate_map(image: GenericMap) -> tuple[Grid | None, float | None]:
 
 
 def _projection(image: GenericMap, cards: Cards) -> Cards:
+    """Return a Map's projection in the standard form."""
     types, units = list(image.coordinate_system), list(image.spatial_units)
     extra = {f"PV{axis}_{index}": value for axis, index, value in image._pv_values if axis < 3}
     if types[0].endswith("-SIP"):
         extra |= {key: value for key, value in cards.items() if SIP.fullmatch(key)}
     crpix = [pixel.value + 1 for pixel in image.reference_pixel]
-    crval = [
-        angle.to_value(unit) for angle, unit in zip((image._reference_longitude, image._reference_latitude), units)
-    ]
+    reference = image._reference_longitude, image._reference_latitude
+    crval = [angle.to_value(unit) for angle, unit in zip(reference, units)]
     cdelt = [scale.to_value(unit / u.pix) for scale, unit in zip(image.scale, units)]
     return standard_form(types, units, crpix, crval, cdelt, image.rotation_matrix, extra, cards)
 
 
 def _lacks(image: GenericMap, cards: Cards) -> list[str]:
+    """Return the CDELT keys that the header lacks, and for which sunpy has taken 1."""
     return [
         f"CDELT{axis}"
         for axis in (1, 2)
@@ -52,6 +53,7 @@ def _lacks(image: GenericMap, cards: Cards) -> list[str]:
 
 
 def _instrument_date(image: GenericMap) -> float | None:
+    """Return the date of an instrument that writes it in its own way, and otherwise None."""
     if not type(image).__name__.startswith(OWN_DATES):
         return None
     probe = copy.copy(image)
@@ -83,10 +85,11 @@ def _instrument_observer(image: GenericMap, cards: Cards, epoch: float | None) -
 def cropped_meta(image: GenericMap, rows: slice, columns: slice) -> Cards:
     """Return the header of a part of a Map, given by slices with a start and a stop."""
     meta = copy.deepcopy(image.meta)
-    for key in [
-        key for key in meta if STALE.fullmatch(key.upper()) and key.upper() not in ("BLANK", "BSCALE", "BZERO")
-    ]:
-        del meta[key]
+    for key in list(meta):
+        still_true = key.upper() in ("BLANK", "BSCALE", "BZERO")  # the values are the same, but not their statistics
+        if STALE.fullmatch(key.upper()) and not still_true:
+            del meta[key]
     for axis, (part, reference) in enumerate(zip((columns, rows), image.reference_pixel), 1):
-        meta[f"crpix{axis}"], meta[f"naxis{axis}"] = reference.value + 1 - part.start, part.stop - part.start
+        meta[f"crpix{axis}"] = reference.value + 1 - part.start
+        meta[f"naxis{axis}"] = part.stop - part.start
     return meta

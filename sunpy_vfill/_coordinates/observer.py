@@ -18,7 +18,7 @@ AU, SOLAR_RADIUS = float(u.AU.to(u.m)), float(constants.radius.to_value(u.m))
 
 
 class Observer(NamedTuple):
-    """A place in degrees and metres. Parts are None only where the frame has no date, or for the other longitude."""
+    """A place in degrees and metres. One longitude is enough, and only a frame without a date lacks other parts."""
 
     stonyhurst: float | None = None
     carrington: float | None = None
@@ -26,6 +26,7 @@ class Observer(NamedTuple):
     distance: float | None = None
 
     def cards(self) -> Cards:
+        """Return the header cards of the parts that are known."""
         cards = {"HGLN_OBS": self.stonyhurst, "HGLT_OBS": self.latitude, "DSUN_OBS": self.distance}
         if self.stonyhurst is None and self.carrington is not None:
             cards |= {"CRLN_OBS": self.carrington, "CRLT_OBS": self.latitude}
@@ -40,10 +41,14 @@ class Observer(NamedTuple):
 
     def moved(self, since: float, until: float) -> "Observer":
         """Return where it is at another time. One that is near the Earth moves with it."""
-        longitude, then, now = self.longitudes(since)[0], earth(since), earth(until)
+        longitude = self.longitudes(since)[0]
         latitude, distance = self.latitude or 0.0, self.distance or AU
-        if abs((longitude + 180) % 360 - 180) < 2 and abs(distance / then[2] - 1) < 0.04:
-            latitude, distance = latitude + now[1] - then[1], distance * now[2] / then[2]
+        _, old_latitude, old_distance = earth(since)
+        _, new_latitude, new_distance = earth(until)
+        near_earth = abs((longitude + 180) % 360 - 180) < 2 and abs(distance / old_distance - 1) < 0.04
+        if near_earth:
+            latitude = latitude + new_latitude - old_latitude
+            distance = distance * new_distance / old_distance
         return Observer(longitude, None, latitude, distance)
 
 
@@ -61,9 +66,12 @@ def read_observer(cards: Cards, epoch: float | None) -> tuple[Observer, float, s
     if epoch is None or (placed and latitude is not None and distance is not None):
         return Observer(stonyhurst, carrington, latitude, distance), radius or SOLAR_RADIUS, None
     site = _site(cards)
-    usual = earth(epoch, site)
+    earth_longitude, earth_latitude, earth_distance = earth(epoch, site)
     observer = Observer(
-        stonyhurst if placed else usual[0], carrington, usual[1] if latitude is None else latitude, distance or usual[2]
+        stonyhurst if placed else earth_longitude,
+        carrington,
+        earth_latitude if latitude is None else latitude,
+        distance or earth_distance,
     )
     return observer, radius or SOLAR_RADIUS, "observer at OBSGEO" if site else "observer at the Earth"
 
@@ -83,6 +91,7 @@ def earth(seconds: float, site: tuple[float, ...] | None = None) -> tuple[float,
 
 
 def _site(cards: Cards) -> tuple[float, ...] | None:
+    """Return the geocentric place of a telescope on the ground in metres, if the header gives it."""
     xyz = [number(cards, f"OBSGEO-{axis}") for axis in "XYZ"]
     if None not in xyz and any(xyz):
         return tuple(value or 0.0 for value in xyz)

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS, WCSHDO_P17, WCSHDO_safe
 from astropy.wcs.wcs import WCSHDO_SIP
+from numpy.typing import ArrayLike
 
 from .._notices import quiet
 from .keys import Cards, number
@@ -16,8 +16,9 @@ from .keys import Cards, number
 LONGITUDES = ("HPLN", "CRLN", "HGLN")
 OLD_TYPES = {"SOLAR-X": "HPLN-TAN", "SOLAR_X": "HPLN-TAN", "SOLAR-Y": "HPLT-TAN", "SOLAR_Y": "HPLT-TAN"}
 SIP = re.compile(r"[AB]P?_(\d+_\d+|ORDER)")
-BARE = {"CRPIX1": 1.0, "CRPIX2": 1.0}
-OBLONG = 8.0  # CDELT1 over CDELT2. That is 1 to 2 if both are in degrees, and 57 times more for sine latitude
+BARE = {"CRPIX1": 1.0, "CRPIX2": 1.0}  # the projection of data without coordinates
+# A chart whose CDELT1 is over this many times its CDELT2 has CDELT2 in sine latitude. In degrees the ratio is 1 to 2.
+OBLONG = 8.0
 FIT = 0.1  # pixels; how closely a plain projection must follow a table of coordinates to stand in for it
 
 
@@ -39,10 +40,17 @@ def plane_cards(step: Sequence[float], unit: str) -> Cards:
 
 
 def standard_form(
-    types: Sequence[str], units: Sequence[Any], crpix: Any, crval: Any, cdelt: Any, pc: Any, extra: Cards, hints: Cards
+    types: Sequence[str],
+    units: Sequence[str | u.UnitBase],
+    crpix: Sequence[float],
+    crval: Sequence[float],
+    cdelt: ArrayLike,
+    pc: ArrayLike,
+    extra: Cards,
+    hints: Cards,
 ) -> Cards:
     """
-    Return cards with angles in degrees, the pixel size in CDELT, and the habits of synoptic charts mended.
+    Return cards with angles in degrees, the pixel size in CDELT, and synoptic charts made to follow FITS.
 
     ``extra`` holds PV, SIP and pole cards, and ``hints`` is the rest of the header.
     """
@@ -70,7 +78,7 @@ def standard_form(
 def is_chart(cards: Cards, hints: Cards) -> bool:
     """Tell whether the header marks a synoptic chart, whose columns were seen at different times."""
     marked = "synop" in str(hints.get("CONTENT", "")).lower() or {"LON_FRST", "MAPEDGE"} & hints.keys()
-    counts_rotations = abs(number(hints, "CRVAL1") or 0) > 720
+    counts_rotations = abs(number(hints, "CRVAL1") or 0) > 720  # Carrington time, as in `_mend_synoptic`
     return str(cards.get("CTYPE1")).startswith("CRLN") and bool(marked or counts_rotations)
 
 
@@ -89,7 +97,7 @@ def fitted_cards(world: Callable[[np.ndarray, np.ndarray], np.ndarray], shape: t
     return cards if np.abs(misses).max() <= FIT else None
 
 
-def _is_angle(unit: Any) -> bool:
+def _is_angle(unit: str | u.UnitBase | None) -> bool:
     return u.Unit(unit or "", parse_strict="silent").is_equivalent(u.deg)
 
 
@@ -97,7 +105,7 @@ def _mend_synoptic(cards: Cards, hints: Cards) -> Cards:
     """
     Turn Carrington time into longitude, and sine latitude into the degrees that FITS's CEA projection has.
 
-    JSOC's charts count 360 degrees for each rotation since 1853, which falls as longitude grows.
+    Carrington time, in JSOC's charts, counts 360 degrees for each rotation since 1853. It falls as longitude grows.
     """
     cards = dict(cards)
     from_jsoc = any(name in str(hints.get("TELESCOP", "")) + str(hints.get("INSTRUME", "")) for name in ("HMI", "MDI"))
@@ -108,8 +116,9 @@ def _mend_synoptic(cards: Cards, hints: Cards) -> Cards:
     step = cards["CDELT2"]
     ends = cards["CRVAL2"] + step * (np.array([1, hints.get("NAXIS2", 1)]) - cards["CRPIX2"])
     oblong = abs(cards["CDELT1"]) > OBLONG * abs(step) and np.abs(ends).max() <= 1.01
-    # sunpy's classes for charts have converted what CUNIT2 calls sine latitude.
-    stated = str(hints.get("CUNIT2")).lower().startswith("sin") and abs(step) < 20 * abs(number(hints, "CDELT2") or 0)
+    # CUNIT2 may say sine latitude although sunpy's class for the chart has already made the step 57 times larger.
+    unconverted = abs(step) < 20 * abs(number(hints, "CDELT2") or 0)
+    stated = str(hints.get("CUNIT2")).lower().startswith("sin") and unconverted
     if cards["CTYPE2"].endswith("-CEA") and step and (stated or oblong):
         cards["CRPIX2"] -= cards["CRVAL2"] / step
         cards["CRVAL2"], cards["CDELT2"] = 0.0, float(np.degrees(step))

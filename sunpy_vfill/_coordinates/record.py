@@ -1,8 +1,7 @@
 """A grid from a header's cards, and the cards that record a grid in a new header."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,15 +11,15 @@ from .observer import Observer, read_observer
 from .projection import header_wcs, is_chart
 from .times import Dates, is_dated, parse_stamp, time_scale, time_text, tolerance
 
-OWN_GRIDS = (Turning.FOLLOWING, Turning.FIXED)
+OWN_GRIDS = (Turning.FOLLOWING, Turning.FIXED)  # with these, each frame's coordinates hold at its own time
 
 
 def make_grid(projection: Cards, shape: tuple[int, ...], cards: Cards, dates: Dates, lacks: Sequence[str] = ()) -> Grid:
     """Return the grid that has a projection, and what a header says of the rest."""
     header_wcs(projection).wcs.set()  # a projection that is not valid is refused here, and not at its first use
     start, time, epoch, end = dates
-    aligned = cards.get("VF_ALIGN") is True  # all that format version 1 holds
-    turning = None if time == epoch and not aligned else Turning.REPROJECTED
+    aligned = cards.get("VF_ALIGN") is True  # files of format version 1 have this in place of VF_TURN
+    turning = Turning.REPROJECTED if aligned or time != epoch else None
     if "VF_TURN" in cards:
         time, turning = start, _turning(cards["VF_TURN"])
     first, last = (parse_stamp(cards[key]) if key in cards else None for key in ("VF_BEG", "VF_END"))
@@ -37,8 +36,10 @@ def make_grid(projection: Cards, shape: tuple[int, ...], cards: Cards, dates: Da
     observer, radius, note = read_observer(cards, epoch)
     if note:
         assumed.append(note)
-    chart = cards.get("VF_CHART") or (_chart(cards, observer, epoch) if is_chart(projection, cards) else None)
-    return replace(grid, observer=observer, radius=radius, chart=chart, assumed=tuple(dict.fromkeys(assumed)))
+    chart = cards.get("VF_CHART")
+    if not chart and is_chart(projection, cards):
+        chart = _chart(cards, observer, epoch)
+    return replace(grid, observer=observer, radius=radius, chart=chart or None, assumed=tuple(dict.fromkeys(assumed)))
 
 
 def wcs_cards(grid: Grid) -> Cards:
@@ -48,7 +49,9 @@ def wcs_cards(grid: Grid) -> Cards:
     if grid.epoch is not None:
         cards["DATE-OBS"] = time_text(shown if shown and is_dated(shown) else grid.epoch, 6)
         cards["DATE-AVG"] = time_text(grid.epoch, 6)
-    return cards | (grid.observer.cards() | {"RSUN_REF": grid.radius} if grid.on_sphere else {})
+    if grid.on_sphere:
+        cards |= grid.observer.cards() | {"RSUN_REF": grid.radius}
+    return cards
 
 
 def grid_cards(grid: Grid) -> Cards:
@@ -73,7 +76,7 @@ def series_cards(grids: Sequence[Grid]) -> Cards:
     however the cube is sliced.
     """
     first = grids[0]
-    rows: list[dict[str, Any]] = [{"time": grid.time} for grid in grids]
+    rows: list[Cards] = [{"time": grid.time} for grid in grids]
     for row, grid in zip(rows, grids):
         if grid.interval:
             row["interval"] = [float(time) for time in grid.interval]
@@ -82,13 +85,16 @@ def series_cards(grids: Sequence[Grid]) -> Cards:
     cards = grid_cards(replace(first, time=None, interval=None))
     if steps := [grid.interval[1] - grid.interval[0] for grid in grids if grid.interval]:
         cards["vf_dt"] = _step(float(np.median(steps)))
-    return cards | ({"vf_frames": rows} if first.time is not None and any(len(row) > 1 for row in rows) else {})
+    if first.time is not None and any(len(row) > 1 for row in rows):
+        cards["vf_frames"] = rows
+    return cards
 
 
-def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Mapping[str, Any]] | None) -> list[Grid]:
+def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Cards] | None) -> list[Grid]:
     """Undo `series_cards`: return the grid of each frame of a cube."""
     times = np.array([row["time"] for row in rows or []] + [np.inf])
-    grids, near = [], tolerance(times[:-1])
+    near = tolerance(times[:-1])
+    grids = []
     for time in seconds.tolist():
         nearest = int(np.abs(times - time).argmin())
         row = rows[nearest] if rows and abs(times[nearest] - time) < near else {}
@@ -104,6 +110,7 @@ def frame_grids(grid: Grid, seconds: np.ndarray, rows: Sequence[Mapping[str, Any
 
 
 def _step(seconds: float) -> float:
+    """Round a time step for a header."""
     return round(seconds, 3 if seconds > 1 else 6)
 
 
@@ -113,11 +120,12 @@ def _pointing(grid: Grid, first: Grid) -> list[float]:
     if any(grid.header[key] != first.header[key] for key in ("CRPIX1", "CRPIX2")):
         x, y = np.array(first.shape[::-1]) / 2
         pointed = replace(first, header=first.header | {"CRVAL1": crval[0], "CRVAL2": crval[1]})
-        crval += (np.subtract(*(item.wcs.all_pix2world(x, y, 0) for item in (grid, pointed))) + 180) % 360 - 180
+        offset = np.subtract(grid.wcs.all_pix2world(x, y, 0), pointed.wcs.all_pix2world(x, y, 0))
+        crval += (offset + 180) % 360 - 180
     return crval.tolist()
 
 
-def _turning(text: Any) -> Turning:
+def _turning(text: object) -> Turning:
     try:
         return Turning(str(text).lower())
     except ValueError:
@@ -125,7 +133,11 @@ def _turning(text: Any) -> Turning:
 
 
 def _chart(cards: Cards, observer: Observer, epoch: float | None) -> str:
-    """A whole rotation's chart is dated at its middle, when longitude 180 faces us, and a daily one at its end."""
+    """
+    Return whether a synoptic chart is of one whole "rotation", or is updated "daily".
+
+    The first kind is dated at its middle, when longitude 180 faces the observer, and the second at its end.
+    """
     updated = any(word in str(cards.get("CONTENT", "")).lower() for word in ("update", "daily"))
     facing = observer.longitudes(epoch)[1] % 360
     return "daily" if updated or number(cards, "MAPEDGE") or abs(facing - 180) > 5 else "rotation"

@@ -1,15 +1,17 @@
 """The size and direction of each pixel on the Sun's surface."""
 
 from functools import lru_cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from .grid import Grid
 from .observer import Observer
 
-STEP = 0.01  # pixels, for the tangents
-REMEMBERED = 2**22  # pixels; the steps of the last grid up to this size are kept, as a series asks again and again
+STEP = 0.01  # pixels, over which the tangents to the surface are measured
+REMEMBERED = 2**22  # pixels; up to this size the last grid's steps are cached, as each frame of a series needs them
+
+CardItems: TypeAlias = tuple[tuple[str, object], ...]
 
 
 def check_scale(grid: Grid | None) -> Grid:
@@ -39,7 +41,7 @@ def has_scale(grid: Grid | None) -> bool:
         return False
 
 
-def scale_key(grid: Grid | None) -> tuple[Any, ...]:
+def scale_key(grid: Grid | None) -> tuple[CardItems, tuple[int, ...], Observer, float]:
     """Return all that `pixel_steps` depends on. A grid's longitude about the Sun's axis is not part of that."""
     grid = check_scale(grid)
     header, observer = dict(grid.header), Observer()
@@ -52,9 +54,10 @@ def scale_key(grid: Grid | None) -> tuple[Any, ...]:
 
 def pixel_steps(grid: Grid | None) -> np.ndarray:
     """
-    Return the metres that one pixel covers: (along x and along y, westward and northward, y, x). It is read-only.
+    Return the metres on the surface that a step of one pixel covers, as a read-only array (2, 2, y, x).
 
-    On a plane the two directions are its X and Y, and the last two axes have length one.
+    The first axis is the step: along x, and along y. The second is its westward and its northward part. On a plane
+    those are its parts along X and Y, and the last two axes have length one.
     """
     key = scale_key(grid)
     return _remembered_steps(*key) if np.prod(key[1]) <= REMEMBERED else _steps(*key)
@@ -70,7 +73,7 @@ def signed_area(steps: np.ndarray) -> np.ndarray:
     return steps[0, 0] * steps[1, 1] - steps[0, 1] * steps[1, 0]
 
 
-def _steps(cards: tuple[Any, ...], shape: tuple[int, ...], observer: Observer, radius: float) -> np.ndarray:
+def _steps(cards: CardItems, shape: tuple[int, ...], observer: Observer, radius: float) -> np.ndarray:
     grid = Grid(dict(cards), shape, observer=observer, radius=radius)
     if not grid.on_sphere:
         corners = grid.world(np.array([0.0, 1, 0]), np.array([0.0, 0, 1]))

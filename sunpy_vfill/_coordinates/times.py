@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.time import Time
+from numpy.typing import ArrayLike
 from sunpy.time import parse_time
 
 from .._notices import quiet
 from .keys import Cards, number
 
 UNDATED = -3506716800.0  # the zero of the Modified Julian Date, which is FITS's reference where a header has none
-YEAR_1900 = -2.2e9
+YEAR_1900 = -2.2e9  # any earlier time counts from UNDATED
+ELAPSED = "elapsed"  # the name of an axis or coordinate in seconds since the first frame, for a series without dates
 RESOLUTION = 3e-6  # seconds, to which times are stored
 DAY = 86400.0
 LONGEST_EXPOSURE = 3600.0  # seconds; assumed where a header does not say when the exposure ended
@@ -41,12 +43,12 @@ class Dates(NamedTuple):
 
 
 def to_seconds(time: Time) -> Any:
-    """Return times as plain numbers."""
+    """Return a time as a float, or an array of times as an array of floats."""
     with quiet():
         return time.unix_tai
 
 
-def from_seconds(seconds: Any) -> Time:
+def from_seconds(seconds: float | np.ndarray) -> Time:
     """Undo `to_seconds`, to the microsecond."""
     with quiet():
         whole = np.floor(seconds)
@@ -60,7 +62,7 @@ def is_dated(seconds: float | None) -> bool:
     return seconds is not None and seconds > YEAR_1900
 
 
-def tolerance(seconds: Any, most: float = 1.0) -> float:
+def tolerance(seconds: ArrayLike, most: float = 1.0) -> float:
     """Return how far apart two times of a series may be and still be the same: a small part of its shortest step."""
     steps = np.diff(np.unique(seconds))
     return float(np.clip(0.01 * steps.min(initial=np.inf), RESOLUTION, most))
@@ -76,7 +78,7 @@ def time_text(seconds: float, precision: int = 3) -> str:
         return time.isot
 
 
-def parse_stamp(text: Any, scale: str = "UTC") -> float | None:
+def parse_stamp(text: object, scale: str = "UTC") -> float | None:
     """Read a time in FITS's or JSOC's form, or from `time_text`. A scale at its end overrules the header's."""
     text = str(text).strip().upper()
     if elapsed := re.fullmatch(r"(-?[\d.]+(?:E[-+]\d+)?) S", text):
@@ -112,22 +114,26 @@ def read_dates(cards: Cards, start: float | None = None) -> Dates:
     scale = time_scale(cards) or "UTC"
 
     def date(*keys: str) -> float | None:
-        found = (
-            _from_mjd(number(cards, key), scale) if "MJD" in key else _from_text(cards, key, scale) for key in keys
-        )
-        return next((seconds for seconds in found if seconds is not None), None)
+        """Return the first of these keys that holds a date."""
+        for key in keys:
+            seconds = _from_mjd(number(cards, key), scale) if "MJD" in key else _from_text(cards, key, scale)
+            if seconds is not None:
+                return seconds
+        return None
 
     if start is None:
         keys = ["DATE-OBS", "DATE_OBS", "DATE__OBS", "DATE-BEG", "MJD-OBS", "MJD-BEG"]
-        start = date(*sorted(keys, key=lambda key: _is_day_alone(cards, key)))
+        start = date(*sorted(keys, key=lambda key: _is_day_alone(cards, key)))  # those with a time of day first
     begin, end = date("DATE-BEG", "MJD-BEG"), date("DATE-END", "DATE_END", "MJD-END")
     stated = date("T_OBS", "DATE-AVG", "MJD-AVG")
     exposure = max(number(cards, "XPOSURE", "EXPTIME") or 0, 0) * seconds_in(cards.get("TIMEUNIT"))
     if start is None:
-        middle = stated if end is None else stated or end - exposure / 2
+        middle = stated
+        if middle is None and end is not None:
+            middle = end - exposure / 2
         return Dates(middle, middle, middle)
     if stated and 0 <= stated - start < DAY and _is_day_alone(cards, "DATE-OBS") and start == date("DATE-OBS"):
-        return Dates(stated, stated, stated)
+        return Dates(stated, stated, stated)  # DATE-OBS gives only the day
     longest = max(2 * exposure, LONGEST_EXPOSURE)
     if begin is None or not begin - SLACK <= start <= min(end or begin + exposure, begin + longest) + SLACK:
         begin = start  # DATE-OBS may be any moment of the exposure; outside it, DATE-BEG is not this image's
@@ -136,7 +142,9 @@ def read_dates(cards: Cards, start: float | None = None) -> Dates:
     middle = begin + exposure / 2 if end is None else (begin + end) / 2
     if stated is None:
         return Dates(start, middle, middle, end)
-    return Dates(start, stated if begin - SLACK <= stated <= (end or begin + longest) + SLACK else middle, stated)
+    if begin - SLACK <= stated <= (end or begin + longest) + SLACK:
+        middle = stated
+    return Dates(start, middle, stated)
 
 
 def axis_seconds(values: np.ndarray, unit: str, ctype: str, cards: Cards, start: float | None) -> np.ndarray:
@@ -161,10 +169,12 @@ def axis_seconds(values: np.ndarray, unit: str, ctype: str, cards: Cards, start:
     return (UNDATED if start is None else start) + elapsed
 
 
-def seconds_in(unit: Any) -> float:
+def seconds_in(unit: object) -> float:
     """Return the length of a FITS time unit, which is the second by default."""
     name = str(unit or "s").strip().lower()
-    name = {"sec": "s", "secs": "s", "cy": "100 a"}.get(name, name.removesuffix("s") if len(name) > 3 else name)
+    if len(name) > 3:
+        name = name.removesuffix("s")  # a plural
+    name = {"sec": "s", "cy": "100 a"}.get(name, name)
     try:
         return float(u.Unit(name).to(u.s))
     except ValueError:
@@ -178,7 +188,7 @@ def _from_text(cards: Cards, key: str, scale: str) -> float | None:
     return parse_stamp(f"{text}T{clock}" if clock and ":" not in text else text, scale)
 
 
-def _clock(cards: Cards, key: str) -> Any:
+def _clock(cards: Cards, key: str) -> object:
     """Return the time of day that old headers keep apart from a date, such as TIME-OBS."""
     return cards.get(f"TIME-{key[-3:]}", cards.get(f"TIME_{key[-3:]}")) if key.startswith("DATE") else None
 
@@ -192,6 +202,7 @@ def _from_mjd(day: float | None, scale: str, fraction: float = 0.0) -> float | N
 
 
 def _is_day_alone(cards: Cards, key: str) -> bool:
+    """Tell whether a key holds a day without a time of day."""
     if key.startswith("MJD"):  # a WCS makes this from DATE-OBS
         return (number(cards, key) or 0.5) % 1 == 0
     return ":" not in str(cards.get(key, ":")) and not _clock(cards, key)

@@ -1,31 +1,32 @@
 """A flow in another unit, and the sum or difference of two."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import StdDevUncertainty
 
-from .._containers import FrameStack, float_type, unwrap
+from .._containers import FrameStack, component_stacks, float_type
 from .._containers.base import is_blank
 from .._containers.remake import deviations, uncertainty_part, with_values
 from .._containers.storage import data_and_mask
 from .._coordinates import coincide, is_dated, same_numbers, time_text
+from .._coordinates.keys import Cards
 from .._coordinates.times import RESOLUTION, tolerance
 from .._methods import Origin, is_filled, is_measured
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report, merged_origin
 from .._pipeline.trust import skills
+from .._types import Array, MapOrCube, Pair
 from .._units import missing_unit, parse_unit
 from .parts import placed
 
-Pair = tuple[Any, Any]
 
-
-def converted(pair: Pair, report: Report | None, unit: Any) -> tuple[Pair, Report | None]:
+def converted(pair: Pair, report: Report | None, unit: str | u.UnitBase) -> tuple[Pair, Report | None]:
     """Return a flow in another unit."""
-    target, stacks = parse_unit(unit) if isinstance(unit, str) else unit, unwrap(pair).parts[0]
+    target = parse_unit(unit) if isinstance(unit, str) else unit
+    stacks = component_stacks(pair)
     factors = []
     for stack in stacks:
         if stack.unit is None:
@@ -34,7 +35,7 @@ def converted(pair: Pair, report: Report | None, unit: Any) -> tuple[Pair, Repor
             raise ValueError(f"Got unit={unit!r} for a flow in '{stack.unit}'; give a unit that it converts to.")
         factors.append(float(stack.unit.to(target)))
     vx, vy = (
-        with_values(item, values(item, stack) * factor, item.mask, uncertainty_part(item, ..., factor), target, {})
+        with_values(item, values(item, stack) * factor, item.mask, uncertainty_part(item, (...,), factor), target, {})
         for item, stack, factor in zip(pair, stacks, factors)
     )
     if report is not None and report.error is not None:
@@ -44,17 +45,18 @@ def converted(pair: Pair, report: Report | None, unit: Any) -> tuple[Pair, Repor
 
 def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, Report | None]:
     """Return the first flow plus or minus the second, in the first one's units. Errors add in quadrature."""
-    stacks = [unwrap(pair).parts[0] for pair, _ in flows]
+    stacks = [component_stacks(pair) for pair, _ in flows]
     if stacks[0][0].axes != stacks[1][0].axes and stacks[0][0].grids and stacks[1][0].grids:
         flows = [placed(*flow, None, None) for flow in flows]  # which puts y and x last
-        stacks = [unwrap(pair).parts[0] for pair, _ in flows]
+        stacks = [component_stacks(pair) for pair, _ in flows]
     _check_match(stacks[0][0], stacks[1][0])
     reports = [report for _, report in flows if report is not None]
     origins = [origins_of(pair, parts, report) for (pair, report), parts in zip(flows, stacks)]
     origin = merged_origin(*origins)
     exists = is_measured(origin) | is_filled(origin)
-    main = int(stacks[1][0].data.ndim > stacks[0][0].data.ndim)  # of a series and a mean, the result is the series
-    cards: dict[str, Any] = {"vf_lost": True if any(map(record_is_lost, stacks)) else None}
+    # The result takes the container of the first flow; but of a mean and a series, that of the series.
+    main = 1 if stacks[1][0].data.ndim > stacks[0][0].data.ndim else 0
+    cards: Cards = {"vf_lost": True if any(map(record_is_lost, stacks)) else None}
     if not all("vf_mean" in parts[0].cards for parts in stacks):
         cards["vf_mean"] = None
     components, errors = [], []
@@ -65,8 +67,10 @@ def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, 
         first, second = (values(item, parts[index]) * factor for item, parts, factor in zip(items, stacks, factors))
         error = None
         if any(item.uncertainty is not None for item in items):
-            error = np.hypot(*(stated_error(*side) * factor for *side, factor in zip(items, origins, factors)))
-            error = np.where(exists & ((error > 0) | is_filled(origin)), error, np.nan).astype(first.dtype)
+            sides = [stated_error(item, codes) * factor for item, codes, factor in zip(items, origins, factors)]
+            error = np.hypot(*sides)
+            stated = (error > 0) | is_filled(origin)
+            error = np.where(exists & stated, error, np.nan).astype(first.dtype)
         uncertainty = None if error is None else StdDevUncertainty(error, copy=False)
         data = np.where(exists, first + second, np.nan)
         components.append(with_values(items[main], data, None, uncertainty, unit, cards))
@@ -75,20 +79,23 @@ def combined(flows: list[tuple[Pair, Report | None]], sign: int) -> tuple[Pair, 
     if not reports:
         return pair, None
     rejected = np.broadcast_to(reports[0].rejected | reports[-1].rejected, origin.shape)
-    periodic = tuple(all(report.periodic[axis] for report in reports) for axis in (0, 1))
-    report = replace(reports[0], origin=origin, rejected=rejected, periodic=(periodic[0], periodic[1]))
-    return pair, with_errors(report, pair, errors if all(item.error is not None for item in reports) else None)
+    wrap_y, wrap_x = (all(report.periodic[axis] for report in reports) for axis in (0, 1))
+    report = replace(reports[0], origin=origin, rejected=rejected, periodic=(wrap_y, wrap_x))
+    all_have_errors = all(item.error is not None for item in reports)
+    return pair, with_errors(report, pair, errors if all_have_errors else None)
 
 
-def with_errors(report: Report, pair: Pair, errors: list[Any] | None) -> Report:
+def with_errors(report: Report, pair: Pair, errors: Sequence[Array | None] | None) -> Report:
     """Return a report whose error and skill follow from each component's standard deviations."""
-    if errors is None or errors[0] is None or errors[1] is None:
+    known = [part for part in errors or () if part is not None]
+    if len(known) < 2:
         return replace(report, error=None, skill=None)
-    error = np.stack([np.where(report.origin > int(Origin.UNFILLED), part, np.nan) for part in errors])
-    return replace(report, error=error, skill=skills(unwrap(pair).parts[0], error, report.origin))
+    estimated = report.origin > int(Origin.UNFILLED)  # filled or denoised
+    error = np.stack([np.where(estimated, part, np.nan) for part in known])
+    return replace(report, error=error, skill=skills(component_stacks(pair), error, report.origin))
 
 
-def values(item: Any, stack: FrameStack) -> Any:
+def values(item: MapOrCube, stack: FrameStack) -> Array:
     """Return a component's values as floats, with NaN wherever they are masked or blank."""
     data, mask = data_and_mask(item)
     data = data.astype(float_type(data.dtype), copy=False)
@@ -97,7 +104,7 @@ def values(item: Any, stack: FrameStack) -> Any:
     return data if mask is None else np.where(mask, np.nan, data)
 
 
-def origins_of(pair: Pair, stacks: tuple[FrameStack, ...], report: Report | None) -> Any:
+def origins_of(pair: Pair, stacks: tuple[FrameStack, ...], report: Report | None) -> Array:
     """Return a flow's origin codes. Without a report, whatever has a value is measured."""
     if report is not None:
         return report.origin
@@ -105,7 +112,7 @@ def origins_of(pair: Pair, stacks: tuple[FrameStack, ...], report: Report | None
     return np.where(known, np.uint8(Origin.MEASURED), np.uint8(Origin.UNFILLED))
 
 
-def stated_error(item: Any, origin: Any) -> Any:
+def stated_error(item: MapOrCube, origin: Array) -> Array:
     """Return a component's standard deviations. Unstated ones are 0 for a measurement and NaN for a fill."""
     error = deviations(item)
     unstated = np.where(origin == int(Origin.MEASURED), np.float32(0), np.float32(np.nan))
@@ -123,6 +130,7 @@ def _factor(unit: u.UnitBase | None, target: u.UnitBase | None) -> float:
 
 
 def _check_match(first: FrameStack, second: FrameStack) -> None:
+    """Refuse two flows that differ in grid or times. A time mean may go with any frames on its grid."""
     steady = any("vf_mean" in stack.cards and stack.axes == (-2, -1) for stack in (first, second))
     if first.frame_shape != second.frame_shape or first.axes != second.axes:
         raise ValueError(
@@ -135,10 +143,11 @@ def _check_match(first: FrameStack, second: FrameStack) -> None:
         )
     if first.seconds is not None and second.seconds is not None and not steady:
         frame = int(np.abs(first.seconds - second.seconds).argmax())
-        ends = [*first.seconds, *((first.grid and first.grid.interval) or ())]
+        interval = first.grid.interval if first.grid else None
+        ends = [*first.seconds, *(interval or ())]
         near = tolerance(ends) if is_dated(ends[0]) else RESOLUTION
         if abs(first.seconds[frame] - second.seconds[frame]) > near:
-            times = " and ".join(time_text(stack.seconds[frame]) for stack in (first, second))  # type: ignore[index]
+            times = f"{time_text(first.seconds[frame])} and {time_text(second.seconds[frame])}"
             raise ValueError(f"The flows have different times: frame {frame} is at {times}. Give the same times.")
     if first.grids and second.grids:
         middles = first.grids[(first.count - 1) // 2], second.grids[(second.count - 1) // 2]

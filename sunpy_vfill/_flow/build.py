@@ -2,34 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._containers import float_type, unwrap
+from .._containers import first_stack, float_type, unwrap
 from .._containers.cubes import new_cube
 from .._containers.maps import new_map
 from .._coordinates import Grid, same_numbers
 from .._coordinates.bare import pixel_km, supplied
+from .._coordinates.keys import Cards
 from .._coordinates.projection import BARE
 from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._methods import Origin
 from .._pipeline.report import Report
+from .._types import Array, Images, MapOrCube, Pair, UnitLike
 from .._units import SPEED, is_flow_unit, parse_unit
 
 INTERPOLATED = 0.5  # in FLCT's mask
 ELSEWHERE = "unknown"  # the method of a fill that another program made
 
 
-def new_component(data: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> Any:
+def new_component(data: Array, grids: Sequence[Grid], unit: u.UnitBase | None, cards: Cards) -> MapOrCube:
     """Return a Map for one frame on the sky or the Sun, and a cube for whatever a Map cannot hold."""
     if data.ndim == 2 and grids[0].fits_a_map:
         return new_map(data, grids[0], unit, cards)
     return new_cube(data, grids, unit, cards)
 
 
-def components(flow: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards: dict[str, Any]) -> tuple[Any, Any]:
+def components(flow: Array, grids: Sequence[Grid], unit: u.UnitBase | None, cards: Cards) -> Pair:
     """Return vx and vy of a flow (2, y, x) or (2, frames, y, x), with a grid for each frame."""
     vx, vy = (
         new_component(flow[index], grids, unit, cards | {"btype": name}) for index, name in enumerate(("vx", "vy"))
@@ -38,8 +40,14 @@ def components(flow: Any, grids: Sequence[Grid], unit: u.UnitBase | None, cards:
 
 
 def from_tracker(
-    vx: Any, vy: Any, vm: Any, reference: Any, unit: Any, pixel: Any = None, cadence: Any = None
-) -> tuple[tuple[Any, Any], Report | None]:
+    vx: Images,
+    vy: Images,
+    vm: ArrayLike | None,
+    reference: Images | None,
+    unit: UnitLike | None,
+    pixel: u.Quantity | None = None,
+    cadence: u.Quantity | None = None,
+) -> tuple[Pair, Report | None]:
     """
     Return a tracker's output with coordinates, a unit and NaN in its gaps, and a report if it interpolated.
 
@@ -47,7 +55,8 @@ def from_tracker(
     """
     contents = unwrap((vx, vy))
     stack = contents.parts[0][0]
-    unit, shape = check_unit(unit) or stack.unit, stack.data.shape
+    unit = check_unit(unit) or stack.unit
+    shape = stack.data.shape
     if len({part.unit is None for part in contents.parts[0]}) > 1 and unit is stack.unit:
         raise ValueError("Only one of vx and vy has a unit; pass unit= for the other.")
     if len(shape) > 3:
@@ -55,7 +64,7 @@ def from_tracker(
     if vm is not None and np.shape(vm) not in (shape, stack.frame_shape):
         raise ValueError(f"Got vm of shape {np.shape(vm)}; give that of vx, {shape}.")
     flow = np.stack([[part.image(unit) for part in pair] for pair in contents.frames()], axis=1)
-    marks = np.ones(1) if vm is None else np.ma.filled(vm, 0)
+    marks = np.ones(1) if vm is None else np.ma.filled(np.asanyarray(vm), 0)
     if marks.ndim == 3:
         marks = np.array(stack.split(marks))
     flow = np.where(marks > 0, flow, np.nan)
@@ -75,19 +84,33 @@ def from_tracker(
     pair = components(flow, grids, unit, {"vf_meth": ELSEWHERE})
     origin = np.where(interpolated, np.uint8(Origin.INTERPOLATED), np.uint8(Origin.MEASURED))
     origin[~np.isfinite(flow).all(axis=0)] = Origin.UNFILLED
-    return pair, Report(origin, np.zeros(origin.shape, bool), None, None, None, None, (False, False), grids[0])
+    return pair, bare_report(origin, grids[0])
 
 
-def from_quantities(vx: Any, vy: Any, pixel: Any, cadence: Any) -> tuple[Any, Any]:
+def bare_report(origin: np.ndarray, grid: Grid | None = None) -> Report:
+    """Return the report of a fill of which only the origin of each pixel is known."""
+    return Report(
+        origin=origin,
+        rejected=np.zeros(origin.shape, bool),
+        error=None,
+        method=None,
+        seed=None,
+        threshold=None,
+        periodic=(False, False),
+        _grid=grid,
+    )
+
+
+def from_quantities(vx: u.Quantity, vy: u.Quantity, pixel: u.Quantity, cadence: u.Quantity | None) -> Pair:
     """Return the components of a flow on a plane."""
-    pixel_km(pixel)
+    pixel_km(pixel)  # refuses a bad one, and also None, which `from_tracker` would take for no pixel size
     for name, item in (("vx", vx), ("vy", vy)):
-        if not is_flow_unit(unwrap(item).parts[0][0].unit):
+        if not is_flow_unit(first_stack(item).unit):
             raise TypeError(f"Got {name} without a velocity as its unit; give a Quantity, such as {name} * u.km / u.s.")
     return from_tracker(vx, vy, None, None, None, pixel, cadence)[0]
 
 
-def check_unit(unit: Any) -> u.UnitBase | None:
+def check_unit(unit: UnitLike | None) -> u.UnitBase | None:
     """Return the unit of a tracker's output."""
     parsed = parse_unit(unit) if isinstance(unit, str) else unit
     if isinstance(unit, u.Quantity) and unit.isscalar and unit.value > 0:
@@ -99,10 +122,10 @@ def check_unit(unit: Any) -> u.UnitBase | None:
     )
 
 
-def reference_grid(reference: Any) -> Grid:
+def reference_grid(reference: Images) -> Grid:
     """Return the grid of the image that was tracked."""
     try:
-        grid = unwrap(reference).parts[0][0].grid
+        grid = first_stack(reference).grid
     except TypeError:
         grid = None
     if grid is None:
@@ -110,7 +133,7 @@ def reference_grid(reference: Any) -> Grid:
     return grid
 
 
-def _grids(own: list[Grid] | None, reference: Any, shape: tuple[int, int], count: int) -> list[Grid]:
+def _grids(own: list[Grid] | None, reference: Images | None, shape: tuple[int, int], count: int) -> list[Grid]:
     """Return each frame's grid: the file's own, or else that of the reference, or else a bare one."""
     placed = own is not None and own[0].kind != "unknown" and not own[0].lacks
     if reference is None:
@@ -118,9 +141,9 @@ def _grids(own: list[Grid] | None, reference: Any, shape: tuple[int, int], count
     grid = reference_grid(reference)
     if grid.shape != shape:
         message = f"The flow has shape {shape} and reference {grid.shape}; give the image that was tracked."
-        raise ValueError(
-            message + " They look transposed; arrays are (y, x)." if grid.shape == shape[::-1] else message
-        )
+        if grid.shape == shape[::-1]:
+            message += " They look transposed; arrays are (y, x)."
+        raise ValueError(message)
     if own and placed and not same_numbers(own[0], grid):
         raise ValueError("it has its own coordinates, which are not those of reference; leave that out.")
     if own and placed and own[0].time is not None:

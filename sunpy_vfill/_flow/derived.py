@@ -10,13 +10,16 @@ import numpy as np
 from sunpy.map import GenericMap
 
 from .._containers import Frame, float_type, unwrap
+from .._containers.base import Pixels
 from .._containers.cubes import cube_like
 from .._containers.maps import new_map
 from .._containers.pairs import read_pair
 from .._coordinates import Grid
 from .._coordinates.scale import has_scale, pixel_steps, scale_key
+from .._types import Array, MapOrCube, Pair, Promise
 from .._units import missing_unit
 
+# From a flow (2, y, x) and its `pixel_steps` to an image. Only a formula that can do without the steps gets None.
 Formula = Callable[[np.ndarray, Any], np.ndarray]
 
 
@@ -34,20 +37,22 @@ def steps_if_known(grid: Grid | None) -> np.ndarray | None:
     return pixel_steps(grid) if has_scale(grid) else None
 
 
-def derive(pair: tuple[Any, Any], outside: Any, formula: Formula, unit: Any, name: str, signed: bool = True) -> Any:
+def derive(
+    pair: Pair, outside: Array | None, formula: Formula, unit: u.UnitBase | None, name: str, signed: bool = True
+) -> MapOrCube:
     """Return ``formula(flow, steps)`` of every frame, in a container like vx. It stays lazy if the flow is."""
     contents = unwrap(pair)
     stack, lazy = contents.parts[0][0], contents.lazy
     dtype = float_type(stack.data.dtype)
     outsides = [None] * stack.count if outside is None else stack.split(outside, lazy)
-    work: Any = partial(_evaluate, formula, dtype)
-    measure: Any = steps_if_known
+    work: Callable[..., Array | Promise] = partial(_evaluate, formula, dtype)
+    measure: Callable[..., np.ndarray | Promise | None] = steps_if_known
     if lazy:
         work, measure = dask.delayed(work, name="derive"), dask.delayed(measure)
     results, steps, last = [], None, None
     for frames, where in zip(contents.frames(lazy), outsides):
         grid = frames[0].grid
-        if has_scale(grid) and scale_key(grid) != last:
+        if has_scale(grid) and scale_key(grid) != last:  # frames with one geometry share its steps
             steps, last = measure(grid), scale_key(grid)
         results.append(work(frames, where, steps))
     data = stack.join_promises(results, dtype) if lazy else stack.join(results)
@@ -59,5 +64,7 @@ def derive(pair: tuple[Any, Any], outside: Any, formula: Formula, unit: Any, nam
     return new_map(data, stack.grid, unit, cards, signed)
 
 
-def _evaluate(formula: Formula, dtype: np.dtype, frames: tuple[Frame, ...], outside: Any, steps: Any) -> np.ndarray:
+def _evaluate(
+    formula: Formula, dtype: np.dtype, frames: tuple[Frame, ...], outside: Pixels | None, steps: np.ndarray | None
+) -> np.ndarray:
     return formula(read_pair(frames, outside), steps).astype(dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import methodcaller
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
@@ -12,6 +12,7 @@ from .._methods import Kriging, resolve
 from .._notices import warn
 from .._pipeline.ensemble import ensemble
 from .._pipeline.plan import check_seed
+from .._types import MapOrCube
 from .field import FlowField
 
 NAMED = ("divergence", "vorticity", "speed")
@@ -21,7 +22,13 @@ INDEPENDENT = (
 )
 
 
-def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, members: int = 32, **options: Any) -> Any:
+def error_bar(
+    flow: FlowField,
+    derive: Literal["divergence", "vorticity", "speed"] | Callable[[FlowField], MapOrCube],
+    *,
+    members: int = 32,
+    **options: Any,
+) -> MapOrCube:
     """
     Return a map that is derived from a flow, with the error that the gaps leave in it as its ``uncertainty``.
 
@@ -47,7 +54,9 @@ def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, memb
     --------
     >>> import sunpy_vfill as vf
     >>> scene = vf.sample.scene((64, 64))
-    >>> flow = scene.flow.inpaint(method="kriging", magnetogram=scene.magnetogram)
+    >>> flow = scene.flow.inpaint(
+    ...     method="kriging", magnetogram=scene.magnetogram
+    ... )
     >>> divergence = vf.error_bar(flow, "divergence", members=8, rng=1)
     >>> significant = abs(divergence.data) > 2 * divergence.uncertainty.array
     """
@@ -70,12 +79,13 @@ def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, memb
         raise ValueError(
             "Got a denoised flow, which has lost its measurements; give the original, and method= as before."
         )
+    # A kriged flow is its own best estimate, unless the options ask for other gaps or settings.
     same_gaps = kriged and options.keys() <= {"guide", "rng", "progress"}
-    usual = {
+    as_filled = {
         "method": report.method if report and kriged else "kriging",
         "periodic": report.periodic if report else False,
     }
-    options = usual | options | {"rng": check_seed(options.get("rng"))}
+    options = as_filled | options | {"rng": check_seed(options.get("rng"))}
     estimate = flow if same_gaps else flow.inpaint(**options)
     best = function(estimate)
     if not isinstance(best, NDData):
@@ -86,7 +96,8 @@ def error_bar(flow: FlowField, derive: str | Callable[[FlowField], Any], *, memb
     for member in ensemble(flow, members, **options):
         squares = squares + (function(member).data - best.data) ** 2
         scatter = scatter + np.nansum((member.vx.data - estimate.vx.data) ** 2)
-    # A crop's own measurements give another model than those of the whole flow did, so its stated errors set the size.
+    # Scale the ensemble's scatter in vx to the error that the flow states. They differ for a crop, because the
+    # ensemble fits its model to the crop alone, and the fill had fitted the whole flow.
     stated = np.nansum(estimate.report.error[0] ** 2) if estimate.report else 0
     error = np.sqrt(squares * stated / np.maximum(scatter, 1e-300)).astype(best.data.dtype)
     return shallow_copy(best, best.data, best.mask, StdDevUncertainty(error, copy=False), best.meta)

@@ -1,17 +1,20 @@
 """Two components on one grid."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.time import Time
 from ndcube import NDCube
+from numpy.typing import ArrayLike
 from sunpy.map import GenericMap
 
-from .._containers import Contents, FrameStack, unwrap
+from .._containers import Contents, FrameStack, component_stacks, first_stack, unwrap
 from .._containers.base import remember
 from .._coordinates.scale import check_scale, pixel_sizes, pixel_steps, signed_area
 from .._io import write_flow
@@ -20,10 +23,22 @@ from .._notices import warn
 from .._pipeline.inpaint import inpaint
 from .._pipeline.plan import check_periodic, record_is_lost
 from .._pipeline.report import Report, paired
+from .._types import Array, FilePath, ImagesOrList, Limit, MapOrCube, Pair, UnitLike
 from . import arithmetic, geometry, parts
 from .build import from_quantities, from_tracker
-from .derived import derive, metres_per_second
+from .derived import Formula, derive, metres_per_second
 from .mean import time_mean
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+    from matplotlib.typing import ColorType
+
+    from .pictures import Stills
+
+Fade: TypeAlias = bool | Literal["skill", "depth"]
+# Like `geometry.divergence`: from a flow, its pixel steps and the edges that wrap, to an image
+Derivative: TypeAlias = Callable[[np.ndarray, np.ndarray, Periodic], np.ndarray]
 
 LOST = (
     "vx and vy were filled, but no longer tell which pixels: a crop, slice, rebin or file of one component drops that "
@@ -61,14 +76,16 @@ class FlowField:
                 f"Got vx and vy of types {type(vx).__name__} and {type(vy).__name__}; give two Maps or two NDCubes. "
                 "For arrays use FlowField.from_flct or .from_arrays, and for sequences vf.inpaint((vx, vy))."
             )
-        stacks = unwrap((vx, vy)).parts[0]
+        stacks = component_stacks((vx, vy))
         self._pair = (vx, vy)
         self._report = paired(stacks[0].report, stacks[1].report)
         if record_is_lost(stacks):
             warn(LOST)
 
     @classmethod
-    def from_flct(cls, vx: Any, vy: Any, vm: Any, *, reference: Any, unit: Any) -> "FlowField":
+    def from_flct(
+        cls, vx: ArrayLike, vy: ArrayLike, vm: ArrayLike | None, *, reference: MapOrCube | None, unit: UnitLike | None
+    ) -> "FlowField":
         """
         Make a flow from a tracker's arrays.
 
@@ -92,8 +109,10 @@ class FlowField:
         --------
         >>> import numpy as np
         >>> import sunpy_vfill as vf
-        >>> image, ones = vf.sample.scene((8, 8)).magnetogram, np.ones((8, 8))
-        >>> vf.FlowField.from_flct(ones, ones, np.eye(8), reference=image, unit="km/s").vx.data[0, :2]
+        >>> image = vf.sample.scene((8, 8)).magnetogram
+        >>> vx, vy, vm = np.ones((8, 8)), np.ones((8, 8)), np.eye(8)
+        >>> flow = vf.FlowField.from_flct(vx, vy, vm, reference=image, unit="km/s")
+        >>> flow.vx.data[0, :2]
         array([ 1., nan])
         """
         return with_report(*from_tracker(np.asanyarray(vx), np.asanyarray(vy), vm, reference, unit), cls)
@@ -124,19 +143,22 @@ class FlowField:
         >>> import numpy as np
         >>> import sunpy_vfill as vf
         >>> vx, vy = np.ones((2, 3, 8, 8)) * u.km / u.s
-        >>> vf.FlowField.from_arrays(vx, vy, pixel=96 * u.km, cadence=30 * u.s).times
+        >>> flow = vf.FlowField.from_arrays(
+        ...     vx, vy, pixel=96 * u.km, cadence=30 * u.s
+        ... )
+        >>> flow.times
         <Quantity [ 0., 30., 60.] s>
         """
         return cls(*from_quantities(vx, vy, pixel, cadence))
 
     @property
     def vx(self) -> GenericMap | NDCube:
-        """The component along the pixel x axis."""
+        """The Map or cube of the velocity along the pixel x axis."""
         return self._pair[0]
 
     @property
     def vy(self) -> GenericMap | NDCube:
-        """The component along the pixel y axis."""
+        """The Map or cube of the velocity along the pixel y axis."""
         return self._pair[1]
 
     @property
@@ -145,22 +167,25 @@ class FlowField:
         return self._report
 
     @property
-    def frames(self) -> "Sequence[FlowField]":
+    def frames(self) -> "_Frames":
         """
-        The frames: an item is a flow of two Maps, or of two cubes on a plane, and a slice is a shorter series.
+        The frames, as a sequence of `FlowField`.
+
+        An item is a flow of two Maps, or of two cubes on a plane. A slice is one `FlowField` with a shorter series.
 
         Examples
         --------
         >>> import astropy.units as u
         >>> import sunpy_vfill as vf
-        >>> flow = vf.track(vf.sample.magnetograms(4, (32, 32)), threshold=50 * u.G)
+        >>> images = vf.sample.magnetograms(4, (32, 32))
+        >>> flow = vf.track(images, threshold=50 * u.G)
         >>> len(flow.frames), flow.frames[-1]
         (3, <FlowField of two GenericMaps, shape (32, 32), km / s, not filled>)
         """
         return _Frames(self)
 
     @property
-    def times(self) -> Any:
+    def times(self) -> Time | u.Quantity | None:
         """
         Each frame's date, at the middle of its exposure, as a `~astropy.time.Time` array.
 
@@ -170,20 +195,20 @@ class FlowField:
         return None if seconds is None else parts.as_times(seconds)
 
     @property
-    def intervals(self) -> Any:
+    def intervals(self) -> Time | u.Quantity | None:
         """The times (frames, 2) of the pair of images behind each frame, in the form of `times`; None if unknown."""
         seconds = parts.intervals(self._stack)
         return None if seconds is None else parts.as_times(seconds)
 
     @property
     def pixel_size(self) -> u.Quantity:
-        """Each pixel's length on the surface along x and along y, as (2, y, x) in km. It is that of the first frame."""
+        """Each pixel's length on the surface along x and y, as a Quantity (2, y, x) in km, for the first frame."""
         stack = self._stack
         return np.broadcast_to(pixel_sizes(pixel_steps(stack.grid)), (2, *stack.frame_shape)) / 1e3 * u.km
 
     @property
     def pixel_area(self) -> u.Quantity:
-        """Each pixel's area on the surface, as (y, x) in square km. It is that of the first frame."""
+        """Each pixel's area on the surface, as a Quantity (y, x) in square km, for the first frame."""
         stack = self._stack
         return np.broadcast_to(np.abs(signed_area(pixel_steps(stack.grid))), stack.frame_shape) / 1e6 * u.km**2
 
@@ -193,18 +218,18 @@ class FlowField:
     def __sub__(self, other: "FlowField") -> "FlowField":
         return self._combined(other, -1)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[MapOrCube]:
         return iter(self._pair)
 
     def __repr__(self) -> str:
         state = "not filled" if self._report is None else "filled"
-        if record_is_lost(unwrap(self).parts[0]):
+        if record_is_lost(component_stacks(self)):
             state = "filled, but the record of where is lost"
         return f"<FlowField of two {type(self.vx).__name__}s, shape {self.vx.data.shape}, {self._stack.unit}, {state}>"
 
     inpaint = inpaint
 
-    def crop(self, region: Any, top_right: Any = None) -> "FlowField":
+    def crop(self, region: parts.Region, top_right: SkyCoord | None = None) -> "FlowField":
         """
         Return a rectangle of the flow, with its report, errors and coordinates.
 
@@ -246,7 +271,8 @@ class FlowField:
         --------
         >>> import astropy.units as u
         >>> import sunpy_vfill as vf
-        >>> mean = vf.track(vf.sample.magnetograms(6, (32, 32)), threshold=50 * u.G).mean()
+        >>> images = vf.sample.magnetograms(6, (32, 32))
+        >>> mean = vf.track(images, threshold=50 * u.G).mean()
         >>> mean.vx.uncertainty.array.shape
         (32, 32)
         """
@@ -255,6 +281,15 @@ class FlowField:
     def to(self, unit: str | u.UnitBase) -> "FlowField":
         """
         Return the flow and its errors in another unit.
+
+        Parameters
+        ----------
+        unit : str or `~astropy.units.Unit`
+            Such as ``"m/s"``.
+
+        Returns
+        -------
+        FlowField
 
         Examples
         --------
@@ -267,6 +302,10 @@ class FlowField:
     def speed(self) -> GenericMap | NDCube:
         """
         Return the speed, in the unit of ``vx``.
+
+        Returns
+        -------
+        `~sunpy.map.GenericMap` or `~ndcube.NDCube`
 
         Examples
         --------
@@ -287,6 +326,10 @@ class FlowField:
         periodic : bool or (bool, bool), optional
             Whether y and x wrap. By default as in the fill, and before a fill they do not.
 
+        Returns
+        -------
+        `~sunpy.map.GenericMap` or `~ndcube.NDCube`
+
         Examples
         --------
         >>> import sunpy_vfill as vf
@@ -303,6 +346,10 @@ class FlowField:
         periodic : bool or (bool, bool), optional
             As for `divergence`.
 
+        Returns
+        -------
+        `~sunpy.map.GenericMap` or `~ndcube.NDCube`
+
         Examples
         --------
         >>> import sunpy_vfill as vf
@@ -311,11 +358,14 @@ class FlowField:
         """
         return self._derivative(geometry.vorticity, periodic)
 
-    def to_heliographic(self) -> tuple[Any, Any]:
+    def to_heliographic(self) -> tuple[MapOrCube, MapOrCube]:
         """
         Return the westward and the northward velocity on the same pixels, in the unit of ``vx``.
 
-        They are a tuple, as a `FlowField` has its components along the pixel axes.
+        Returns
+        -------
+        west, north : `~sunpy.map.GenericMap` or `~ndcube.NDCube`
+            They are not a `FlowField`, because its components must lie along the pixel axes.
 
         Examples
         --------
@@ -333,24 +383,24 @@ class FlowField:
 
     def plot(
         self,
-        magnetogram: Any = None,
+        magnetogram: ImagesOrList | FilePath | Sequence[FilePath] | None = None,
         *,
-        axes: Any = None,
+        axes: "Axes | None" = None,
         step: int | None = None,
         frame: int | None = None,
-        scale: u.Quantity | float | None = None,
-        colors: tuple[Any, Any] | None = None,
-        fade: bool | str = True,
-        cmap: Any = "gray",
-        vmin: Any = None,
-        vmax: Any = None,
+        scale: Limit | None = None,
+        colors: "tuple[ColorType, ColorType] | None" = None,
+        fade: Fade = True,
+        cmap: "str | Colormap" = "gray",
+        vmin: Limit | None = None,
+        vmax: Limit | None = None,
         colorbar: bool = True,
         legend: bool = True,
         title: str | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> "Axes":
         """
-        Draw arrows with a key: bold where they were measured, and fading with distrust where they were filled.
+        Draw arrows with a key. Measured ones are bold, and filled ones are fainter the less they can be trusted.
 
         Parameters
         ----------
@@ -385,7 +435,8 @@ class FlowField:
         --------
         >>> import sunpy_vfill as vf
         >>> scene = vf.sample.scene()
-        >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).plot(scene.magnetogram)
+        >>> flow = scene.flow.inpaint(magnetogram=scene.magnetogram)
+        >>> axes = flow.plot(scene.magnetogram)
         """
         from .._plots.arrows import draw_arrows
 
@@ -395,16 +446,16 @@ class FlowField:
     def plot_lic(
         self,
         *,
-        axes: Any = None,
+        axes: "Axes | None" = None,
         frame: int | None = None,
-        fade: bool | str = True,
-        cmap: Any = "RdBu_r",
-        vmin: Any = None,
-        vmax: Any = None,
+        fade: Fade = True,
+        cmap: "str | Colormap" = "RdBu_r",
+        vmin: Limit | None = None,
+        vmax: Limit | None = None,
         colorbar: bool = True,
         title: str | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> "Axes":
         """
         Draw streamlines by line integral convolution, coloured by the divergence. It needs the extra ``plot``.
 
@@ -428,20 +479,21 @@ class FlowField:
         """
         from .._plots.streamlines import draw_streamlines
 
-        return draw_streamlines(self._stills(None, fade)(frame, title), axes, cmap, vmin, vmax, colorbar, **kwargs)
+        still = self._stills(None, fade)(frame, title)
+        return draw_streamlines(still, axes, cmap, vmin, vmax, colorbar, **kwargs)
 
     def plot_error(
         self,
         *,
-        axes: Any = None,
+        axes: "Axes | None" = None,
         frame: int | None = None,
-        cmap: Any = "magma",
-        vmin: Any = None,
-        vmax: Any = None,
+        cmap: "str | Colormap" = "magma",
+        vmin: Limit | None = None,
+        vmax: Limit | None = None,
         colorbar: bool = True,
         title: str | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> "Axes":
         """
         Draw the flow's error: one standard deviation, as the RMS of the two components. It is grey where none is known.
 
@@ -458,11 +510,15 @@ class FlowField:
         --------
         >>> import sunpy_vfill as vf
         >>> scene = vf.sample.scene()
-        >>> axes = scene.flow.inpaint(method="kriging", magnetogram=scene.magnetogram).plot_error()
+        >>> flow = scene.flow.inpaint(
+        ...     method="kriging", magnetogram=scene.magnetogram
+        ... )
+        >>> axes = flow.plot_error()
         """
         from .._plots.errors import draw_error
 
-        return draw_error(self._stills(None, False)(frame, title), axes, cmap, vmin, vmax, colorbar, **kwargs)
+        still = self._stills(None, False)(frame, title)
+        return draw_error(still, axes, cmap, vmin, vmax, colorbar, **kwargs)
 
     def animate(
         self,
@@ -507,7 +563,7 @@ class FlowField:
         stills = self._stills(magnetogram, kwargs.pop("fade", True))
         write_movie(path, stills, self._stack.count, kind, fps, dpi, overwrite, progress, kwargs)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """
         Write the flow to a file, which appears only once it is whole.
 
@@ -529,29 +585,32 @@ class FlowField:
 
     @property
     def _stack(self) -> FrameStack:
-        return unwrap(self.vx).parts[0][0]
+        return first_stack(self.vx)
 
     @property
-    def _outside(self) -> Any:
+    def _outside(self) -> Array | None:
         return None if self._report is None else self._report.origin == int(Origin.OUTSIDE)
 
-    def _wraps(self, periodic: Any) -> Periodic:
-        return self._report.periodic if periodic is None and self._report else check_periodic(periodic or False)
+    def _wraps(self, periodic: bool | tuple[bool, bool] | None) -> Periodic:
+        """Return whether y and x wrap: as given, or else as in the fill."""
+        if periodic is None and self._report:
+            return self._report.periodic
+        return check_periodic(periodic or False)
 
-    def _stills(self, magnetogram: Any, fade: bool | str) -> Any:
+    def _stills(self, magnetogram: object, fade: bool | str) -> "Stills":
         from .pictures import stills
 
         return stills(self._pair, self._report, magnetogram, fade)
 
-    def _combined(self, other: Any, sign: int) -> "FlowField":
+    def _combined(self, other: object, sign: int) -> "FlowField":
         if not isinstance(other, FlowField):
             return NotImplemented
         return with_report(*arithmetic.combined([(self._pair, self._report), (other._pair, other._report)], sign))
 
-    def _derive(self, formula: Any, unit: Any, name: str, signed: bool = True) -> Any:
+    def _derive(self, formula: Formula, unit: u.UnitBase | None, name: str, signed: bool = True) -> MapOrCube:
         return derive(self._pair, self._outside, formula, unit, name, signed)
 
-    def _derivative(self, function: Any, periodic: Any) -> Any:
+    def _derivative(self, function: Derivative, periodic: bool | tuple[bool, bool] | None) -> MapOrCube:
         stack = self._stack
         if min(stack.frame_shape) < 3:
             raise ValueError(f"The flow has shape {stack.frame_shape}; derivatives need three pixels along each axis.")
@@ -561,21 +620,23 @@ class FlowField:
 
 
 class _Frames(Sequence[FlowField]):
+    """What `FlowField.frames` returns. Unlike that of other sequences, a slice of it is a single flow."""
+
     def __init__(self, flow: FlowField) -> None:
-        self._flow, self._stacks = flow, unwrap(flow).parts[0]
+        self._flow, self._stacks = flow, component_stacks(flow)
 
     def __len__(self) -> int:
         return self._stacks[0].count
 
-    def __getitem__(self, which: Any) -> Any:
+    def __getitem__(self, which: int | slice) -> FlowField:  # type: ignore[override]
         return with_report(*parts.some_frames(self._flow._pair, self._stacks, self._flow.report, which))
 
     def __repr__(self) -> str:
         return f"<{len(self)} frames of {self._flow!r}>"
 
 
-def with_report(pair: tuple[Any, Any], report: Report | None, kind: type[FlowField] = FlowField) -> FlowField:
-    """Return a flow of new components, which knows how it was filled."""
+def with_report(pair: Pair, report: Report | None, kind: type[FlowField] = FlowField) -> FlowField:
+    """Return a flow with this report. It skips the constructor, which would warn that the components have none."""
     flow = kind.__new__(kind)
     flow._pair, flow._report = pair, None
     if report is not None:
@@ -589,7 +650,7 @@ def with_report(pair: tuple[Any, Any], report: Report | None, kind: type[FlowFie
 
 @unwrap.register(FlowField)
 def _unwrap_flow(flow: FlowField) -> Contents:
-    def join(rebuilt: list[tuple[Any, ...]], report: Report) -> FlowField:
+    def join(rebuilt: list[tuple[MapOrCube, ...]], report: Report) -> FlowField:
         if flow.report is not None:
             report = replace(report, rejected=report.rejected | flow.report.rejected)
         return with_report((rebuilt[0][0], rebuilt[0][1]), report)
@@ -601,5 +662,5 @@ def _heliographic(index: int, flow: np.ndarray, steps: np.ndarray) -> np.ndarray
     return geometry.west_north(flow, steps)[index]
 
 
-def _rate(function: Any, factor: float, periodic: Periodic, flow: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _rate(function: Derivative, factor: float, periodic: Periodic, flow: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return function(flow, steps, periodic) * factor

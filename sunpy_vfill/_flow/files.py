@@ -4,13 +4,13 @@ import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import astropy.units as u
 import numpy as np
 from ndcube import NDCube
 
-from .._containers import is_lazy, unwrap
+from .._containers import first_stack, is_lazy
 from .._containers.base import is_blank
 from .._containers.remake import with_values
 from .._coordinates import same_numbers
@@ -20,6 +20,7 @@ from .._io.base import FLOWS, expand
 from .._io.bifrost import read_layer
 from .._notices import warn
 from .._pipeline.report import Report
+from .._types import FilePath, MapOrCube, Pair, UnitLike
 from .._units import is_flow_unit, parse_unit
 from .build import check_unit, components, from_tracker, reference_grid
 from .field import FlowField, with_report
@@ -28,14 +29,14 @@ from .series import joined
 
 
 def read_flow(
-    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+    path: FilePath | Sequence[FilePath],
     *,
-    reference: Any = None,
-    unit: Any = None,
+    reference: MapOrCube | None = None,
+    unit: UnitLike | None = None,
     pixel: u.Quantity | None = None,
     cadence: u.Quantity | None = None,
     names: Sequence[str | int] = ("vx", "vy", "vm"),
-    order: str | None = None,
+    order: Literal["flct", "pyflct"] | None = None,
     lazy: bool = False,
 ) -> FlowField:
     """
@@ -47,9 +48,11 @@ def read_flow(
         A FITS or ASDF file from `FlowField.save`, FLCT's ``.dat``, or an IDL ``.sav``, ``.npz`` or FITS file with
         arrays named ``vx``, ``vy`` and perhaps ``vm``, in any letter case. It may be gzipped. The format is told from
         the contents. A folder, a pattern such as ``"flows/*.fits"`` or a list gives one lazy series, in order of time.
-    reference, unit : optional
-        For files that hold only arrays, as for `FlowField.from_flct`. Without them the flow can be filled and saved,
-        but it has no coordinates or unit, and so no divergence. A FITS file's own WCS and BUNIT are never overruled.
+    reference : `~sunpy.map.GenericMap`, optional
+        The image that was tracked, for a file that holds only arrays. Without it the flow can be filled and saved, but
+        it has no coordinates, and so no divergence. A FITS file's own WCS is never overruled.
+    unit : str, `~astropy.units.Unit` or `~astropy.units.Quantity`, optional
+        The unit of such a file, as for `FlowField.from_flct`. A FITS file's own BUNIT is never overruled.
     pixel, cadence : `~astropy.units.Quantity`, optional
         In place of ``reference``, as for `FlowField.from_arrays`.
     names : list, optional
@@ -85,40 +88,48 @@ def read_flow(
     given = [path] if isinstance(path, str | os.PathLike) else list(path)
     if not given:
         raise ValueError("Got an empty list of files; give at least one.")
-    paths, shape = expand(given, FLOWS), None if reference is None else reference_grid(reference).shape
+    paths = expand(given, FLOWS)
+    shape = None if reference is None else reference_grid(reference).shape
+    # A list, a folder or a pattern gives a series, even if it holds only one file.
     one = isinstance(path, str | os.PathLike) and paths == [Path(path).expanduser().absolute()]
-    choices = Choices(tuple(map(str, names)), order, shape, lazy or not one)
+    choices = Choices(tuple(map(str, names)), order, shape, lazy=lazy or not one)
     read = partial(_read, choices=choices, reference=reference, unit=check_unit(unit), pixel=pixel)
     if not one:
         return with_report(*joined(paths, read, cadence))
     pair, report = read(given[0], cadence=cadence)
-    if lazy and not is_lazy(pair[0].data):
+    if lazy and not is_lazy(pair[0].data):  # a format that can only be read whole is read again when it is needed
         series = with_report(*joined(paths, partial(read, cadence=cadence), None))
         return series.frames[0] if pair[0].data.ndim == 2 else series
     return with_report(pair, report)
 
 
 def _read(
-    path: Any, choices: Choices, reference: Any, unit: Any, pixel: Any, cadence: Any = None
-) -> tuple[tuple[Any, Any], Report | None]:
+    path: FilePath,
+    choices: Choices,
+    reference: MapOrCube | None,
+    unit: u.UnitBase | None,
+    pixel: u.Quantity | None,
+    cadence: u.Quantity | None = None,
+) -> tuple[Pair, Report | None]:
     contents = read_file(path, choices)
     try:
         if isinstance(contents, Arrays):
-            vx, vy = (_with_unit(path, item, unit) for item in contents[:2])
+            vx, vy = (_with_unit(path, item, unit) for item in (contents.vx, contents.vy))
             return from_tracker(vx, vy, contents.vm, reference, unit, pixel, cadence)
-        stack = unwrap(contents[0]).parts[0][0]
+        pair, report = contents
+        stack = first_stack(pair)
         if unit is not None and stack.unit != unit:
             raise ValueError(f"it has its own unit, '{stack.unit}'; leave out unit='{unit}'.")
         if reference is not None and not (stack.grid and same_numbers(stack.grid, reference_grid(reference))):
             raise ValueError("it has its own coordinates, which are not those of reference; leave that out.")
         if pixel is None and cadence is None:
-            return contents
-        return placed(contents[0], contents[1], pixel, cadence)
+            return pair, report
+        return placed(pair, report, pixel, cadence)
     except (ValueError, TypeError) as error:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _with_unit(path: Any, item: Any, unit: u.UnitBase | None) -> Any:
+def _with_unit(path: FilePath, item: np.ndarray | NDCube, unit: u.UnitBase | None) -> np.ndarray | NDCube:
     """Return a component of another program's file with its own unit, if that is a flow's, or else the given one."""
     if not isinstance(item, NDCube):
         return np.asarray(item)
@@ -129,17 +140,11 @@ def _with_unit(path: Any, item: Any, unit: u.UnitBase | None) -> Any:
     if text and unit is None and not is_flow_unit(own):
         warn(f"{path}: BUNIT = '{text}' is no velocity, so the flow has no unit. Pass unit= to give it one.")
     blank = blank_value(item.meta)
-    return with_values(
-        item,
-        item.data,
-        None if blank is None else is_blank(item.data, blank),
-        None,
-        own if is_flow_unit(own) else unit,
-        {},
-    )
+    mask = None if blank is None else is_blank(item.data, blank)
+    return with_values(item, item.data, mask, None, own if is_flow_unit(own) else unit, {})
 
 
-def read_bifrost(ux: str | os.PathLike[str], uy: str | os.PathLike[str], *, height: u.Quantity) -> FlowField:
+def read_bifrost(ux: FilePath, uy: FilePath, *, height: u.Quantity) -> FlowField:
     """
     Read one layer of Bifrost's public FITS cubes, without loading the rest.
 
@@ -164,17 +169,21 @@ def read_bifrost(ux: str | os.PathLike[str], uy: str | os.PathLike[str], *, heig
     >>> import numpy as np
     >>> from astropy.io import fits
     >>> import sunpy_vfill as vf
-    >>> cube = fits.PrimaryHDU(np.zeros((3, 4, 5)), fits.Header({"CDELT1": 0.048, "CDELT2": 0.048}))
+    >>> header = fits.Header({"CDELT1": 0.048, "CDELT2": 0.048})
+    >>> cube = fits.PrimaryHDU(np.zeros((3, 4, 5)), header)
+    >>> heights = fits.ImageHDU(np.array([0.0, 0.14, 0.5]))
     >>> for name in ("ux.fits", "uy.fits"):
-    ...     fits.HDUList([cube, fits.ImageHDU(np.array([0.0, 0.14, 0.5]))]).writeto(name)
-    >>> vf.read_bifrost("ux.fits", "uy.fits", height=150 * u.km).vx.meta["vf_z"]
+    ...     fits.HDUList([cube, heights]).writeto(name)
+    >>> flow = vf.read_bifrost("ux.fits", "uy.fits", height=150 * u.km)
+    >>> flow.vx.meta["vf_z"]
     0.14
     """
     if not isinstance(height, u.Quantity) or not height.unit.is_equivalent(u.Mm) or not height.isscalar:
         raise TypeError(f"Got height={height!r}; give one length, such as 150 * u.km.")
-    x, y = (read_layer(path, name, height.to_value(u.Mm)) for path, name in ((ux, "ux"), (uy, "uy")))
+    x = read_layer(ux, "ux", height.to_value(u.Mm))
+    y = read_layer(uy, "uy", height.to_value(u.Mm))
     if os.path.samefile(ux, uy):
         raise ValueError(f"ux and uy are the same file, {ux}; give one for each component.")
-    if not same_numbers(x.grid, y.grid) or x[2:] != y[2:]:
+    if not same_numbers(x.grid, y.grid) or (x.unit, x.height, x.elapsed) != (y.unit, y.height, y.elapsed):
         raise ValueError(f"{ux} and {uy} differ in grid, unit or time; give the files of one snapshot.")
     return FlowField(*components(np.array([x.data, y.data]), [x.grid], x.unit, {"vf_z": x.height}))

@@ -1,13 +1,14 @@
 """
 The mean of a series over time, and its error.
 
-The frames are summed in pairs, then pairs of pairs, so a lazy series takes little memory. On the way, the differences
-between neighbouring blocks show how the flow's scatter falls with the length of a mean, and so how it is correlated.
+The frames are summed in pairs, then in pairs of pairs, so a lazy series takes little memory. Each time two blocks of
+frames are joined, the difference of their means is noted. How that falls as the blocks grow tells how long the flow
+stays correlated, and so how many independent frames the mean has.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import dask
 import dask.array as da
@@ -16,7 +17,8 @@ from astropy.nddata import StdDevUncertainty
 from scipy import ndimage
 from scipy.optimize import nnls
 
-from .._containers import float_type, is_lazy, plane, unwrap
+from .._containers import FrameStack, component_stacks, float_type, is_lazy, plane
+from .._containers.base import Pixels
 from .._coordinates import Grid
 from .._coordinates.keys import without_place
 from .._coordinates.projection import BARE
@@ -24,18 +26,23 @@ from .._methods import is_filled, is_measured
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report, least_measured
 from .._pipeline.trust import depth_of
-from .arithmetic import Pair, origins_of, stated_error, values, with_errors
+from .._types import Pair, Promise
+from .arithmetic import origins_of, stated_error, values, with_errors
 from .build import new_component
 from .parts import check_one_series, intervals
 
-NEIGHBOURHOOD, BORROWED = 7, 4  # a pixel's scatter borrows this many degrees of freedom from a square of this side
+# A few frames give a poor scatter, so each pixel's is blended with that of the square around it.
+NEIGHBOURHOOD = 7  # pixels on a side of that square
+BORROWED = 4  # the weight of the square, in degrees of freedom
+
+Defer: TypeAlias = Callable[[Callable[..., Any]], Callable[..., Any]]  # dask.delayed, or a function that does nothing
 
 
 class Step(NamedTuple):
     """Two neighbouring blocks of frames, compared over the pixels that have values in both."""
 
-    lengths: tuple[int, int]
-    scarcity: tuple[float, float]  # of each, the mean of one over the number of a pixel's values
+    lengths: tuple[int, int]  # frames in each block
+    scarcity: tuple[float, float]  # for each block, 1 / (the number of a pixel's values), averaged over the pixels
     square: float  # the mean squared difference of their means
 
 
@@ -57,21 +64,24 @@ class Sums:
 
 def time_mean(pair: Pair, report: Report | None) -> tuple[Pair, Report | None]:
     """Return the mean over the frames, with its error as the uncertainty."""
-    stacks = unwrap(pair).parts[0]
+    stacks = component_stacks(pair)
     stack, origin = stacks[0], origins_of(pair, stacks, report)
     check_one_series(stack, "averaged")
     lazy = is_lazy(origin) or any(is_lazy(item.data) for item in pair)
-    defer: Callable[[Any], Any] = dask.delayed if lazy else lambda function: function
+    defer: Defer = dask.delayed if lazy else lambda function: function
     grid, origins = _grid(stack), stack.split(origin, lazy)
     cards = {"vf_mean": stack.count} | ({"vf_lost": True} if record_is_lost(stacks) else {})
     components, errors = [], []
     for item, own in zip(pair, stacks):
         frames = zip(own.split(values(item, own), lazy), own.split(stated_error(item, origin), lazy), origins)
-        result = defer(_result)(_summed(list(frames), defer), dtype := float_type(own.data.dtype))
-        mean, error, codes = (
-            da.from_delayed(result[index], own.frame_shape, meta=np.empty((0, 0), kind)) if lazy else result[index]
-            for index, kind in enumerate((dtype, dtype, np.dtype(np.uint8)))
-        )
+        dtype = float_type(own.data.dtype)
+        result = defer(_result)(_summed(list(frames), defer), dtype)
+        if lazy:
+            result = [
+                da.from_delayed(result[index], own.frame_shape, meta=np.empty((0, 0), kind))
+                for index, kind in enumerate((dtype, dtype, np.dtype(np.uint8)))
+            ]
+        mean, error, codes = result
         kept = {key: value for key, value in without_place(item.meta).items() if key != "vf_frame"}
         components.append(new_component(mean, [grid], own.unit, kept | cards))
         components[-1].uncertainty = StdDevUncertainty(error, copy=False)
@@ -84,7 +94,7 @@ def time_mean(pair: Pair, report: Report | None) -> tuple[Pair, Report | None]:
     return pair, with_errors(report, pair, None if report.error is None else errors)
 
 
-def _grid(stack: Any) -> Grid:
+def _grid(stack: FrameStack) -> Grid:
     """Return the grid of the middle frame, dated at the mean time."""
     grid = stack.grids[(stack.count - 1) // 2] if stack.grids else Grid(BARE, stack.frame_shape)
     if stack.seconds is None:
@@ -94,14 +104,15 @@ def _grid(stack: Any) -> Grid:
     return replace(grid, time=float(stack.seconds.mean()), start=None, interval=(float(ends.min()), float(ends.max())))
 
 
-def _summed(frames: Sequence[tuple[Any, Any, Any]], defer: Callable[[Any], Any]) -> Any:
+def _summed(frames: Sequence[tuple[Pixels, Pixels, Pixels]], defer: Defer) -> Sums | Promise:
+    """Return the sums over frames, each of which is its values, their errors and their origins."""
     if len(frames) == 1:
         return defer(_of_frame)(*frames[0])
     half = len(frames) // 2
     return defer(_joined)(_summed(frames[:half], defer), _summed(frames[half:], defer))
 
 
-def _of_frame(image: Any, error: Any, origin: Any) -> Sums:
+def _of_frame(image: Pixels, error: Pixels, origin: Pixels) -> Sums:
     image, error, origin = plane(image).astype(float), plane(error), plane(origin)
     filled = is_filled(origin) & np.isfinite(image)
     measured = is_measured(origin) & np.isfinite(image)
@@ -123,7 +134,12 @@ def _of_frame(image: Any, error: Any, origin: Any) -> Sums:
 
 
 def _likely_error(image: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Return the error of a fill that states none: how much measurements differ that lie its depth apart."""
+    """
+    Return an error for a fill that states none.
+
+    A pixel that lies d pixels from the nearest measurement is taken to be off by as much as measurements differ that
+    lie d pixels apart: the root of their semivariogram.
+    """
     if not measured.any():
         return np.full(image.shape, np.nan)
     seen, lags, halves = np.where(measured, image, np.nan), [], []
@@ -137,11 +153,13 @@ def _likely_error(image: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 
 def _joined(first: Sums, second: Sums) -> Sums:
-    count, both = first.count + second.count, (first.count > 0) & (second.count > 0)
-    step, weight = second.mean - first.mean, second.count / np.maximum(count, 1)
-    origin = np.where(
-        both, least_measured(first.origin, second.origin), np.where(first.count, first.origin, second.origin)
-    )
+    """Return the sums over two runs of frames, one after the other."""
+    count = first.count + second.count
+    both = (first.count > 0) & (second.count > 0)
+    step = second.mean - first.mean
+    weight = second.count / np.maximum(count, 1)
+    only_origin = np.where(first.count, first.origin, second.origin)
+    origin = np.where(both, least_measured(first.origin, second.origin), only_origin)
     steps = []
     if both.any():
         scarcity = float(np.mean(1 / first.count[both])), float(np.mean(1 / second.count[both]))
@@ -165,15 +183,19 @@ def _result(sums: Sums, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.nda
     known = sums.count > 0
     if not known.any():
         return np.full(known.shape, np.nan, dtype), np.full(known.shape, np.nan, dtype), sums.origin
-    count, freedom = np.maximum(sums.count, 1), np.maximum(sums.count - 1, 0).astype(float)
+    count = np.maximum(sums.count, 1)
+    freedom = np.maximum(sums.count - 1, 0).astype(float)
+    # The variance between frames. That of the whole image stands in where the neighbourhood has no values.
     pooled = sums.squares.sum() / max(freedom.sum(), 1)
-    nearby = [ndimage.uniform_filter(part, NEIGHBOURHOOD).clip(0) for part in (sums.squares, freedom)]
-    scatter = (sums.squares + BORROWED * (nearby[0] + 1e-3 * pooled) / (nearby[1] + 1e-3)) / (freedom + BORROWED)
+    near_squares = ndimage.uniform_filter(sums.squares, NEIGHBOURHOOD).clip(0)
+    near_freedom = ndimage.uniform_filter(freedom, NEIGHBOURHOOD).clip(0)
+    scatter = (sums.squares + BORROWED * (near_squares + 1e-3 * pooled) / (near_freedom + 1e-3)) / (freedom + BORROWED)
     variance = scatter * (1 / count + _shared_variance(sums.steps, sums.frames))
-    # What a fill misses is flow, and averages out no faster than the flow itself does.
+    # The error of a fill is real flow that it missed. So it averages out over time only as far as the flow does:
+    # `persistent` is the share of a frame's variance that is left in the mean.
     persistent = min(sums.mean[known].var() * sums.frames / sums.power, 1) if sums.power > 0 else 1
     variance += (sums.fill_errors / count) ** 2 * np.maximum(persistent, 1 / np.maximum(sums.fills, 1))
-    # Noise that is stated, but does not show as scatter, is the same in every frame.
+    # Stated noise beyond the scatter between frames must be the same in all of them, and so does not average out.
     noise = (sums.noise / count) ** 2
     if (stated := (noise > 0) & np.isfinite(noise)).any():
         variance += noise * max(1 - scatter[stated].mean() / noise[stated].mean(), 0)
@@ -203,11 +225,13 @@ def _shared_variance(steps: list[Step], frames: int) -> float:
         return float(2 * np.sum((length - lags) * memory**lags))
 
     def expected(kind: list[Step], memory: float) -> float:
+        """Return the mean squared difference of two such blocks' means, for a flow with variance 1 and this memory."""
         (a, b), scarcity = kind[0].lengths, np.mean([step.scarcity for step in kind], axis=0)
         within = np.array([pairs(length, memory) / max(length * (length - 1), 1) for length in (a, b)])
         across = (pairs(a + b, memory) - pairs(a, memory) - pairs(b, memory)) / (a * b)
         return float(np.sum(within + (1 - within) * scarcity) - across)
 
+    # The memory is the correlation of one frame with the next. Of equally good fits, the one tried first wins.
     fits: list[tuple[float, int, float]] = []
     for memory in (*np.exp(-1 / np.geomspace(0.4, frames / 2, 24)), -0.3, -0.6):
         model = np.array([[expected(kind, part) for part in (0.0, memory)] for kind in kinds])

@@ -1,16 +1,18 @@
 """Parts of a flow: some of its frames, or some of its pixels."""
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.time import Time
 from ndcube import NDCube
 
-from .._containers import FrameStack, is_lazy, unwrap
-from .._containers.base import is_blank
+from .._containers import FrameStack, component_stacks, is_lazy
+from .._containers.base import Index, is_blank
 from .._containers.remake import part_of, uncertainty_part
 from .._containers.storage import data_and_mask
 from .._coordinates import Grid, from_seconds, is_dated
@@ -20,9 +22,11 @@ from .._coordinates.keys import without_place
 from .._coordinates.times import UNDATED
 from .._methods import Periodic
 from .._pipeline.report import Report
+from .._types import Array, MapOrCube, Pair, Promise
 from .build import new_component
 
-Pair = tuple[Any, Any]
+#: Rows and columns, or two corners. One SkyCoord may hold both.
+Region: TypeAlias = tuple[slice, slice] | SkyCoord | Sequence[SkyCoord]
 
 
 def some_frames(
@@ -31,29 +35,24 @@ def some_frames(
     """Return one frame, or a shorter series."""
     stack = stacks[0]
     chosen = _numbers(which, stack.count)
-    if not stack.lead_shape:
-        index: tuple[Any, ...] = (slice(None),) * 2
-    elif isinstance(which, slice):
+    is_series = isinstance(which, slice) and bool(stack.lead_shape)  # whether the result keeps its time axis
+    index: Index = stack.index(chosen[0])
+    if is_series:
         check_one_series(stack, "sliced")
         along = slice(chosen.start, chosen.stop if chosen.stop >= 0 else None, chosen.step)
-        index = tuple(along if isinstance(item, int) else item for item in stack.index(0))
-    else:
-        index = stack.index(chosen[0])
-    grids = stack.grids and [stack.grids[number] for number in chosen]
+        index = tuple(along if isinstance(item, int) else item for item in index)
+    grids = [stack.grids[number] for number in chosen] if stack.grids else []
     if report is not None:
-        threshold = report.threshold
-        if isinstance(threshold, u.Quantity) and not threshold.isscalar:
-            threshold = threshold[which]
-        elif is_lazy(threshold) and stack.lead_shape:
-            threshold = None  # a lazy fill fits it to each frame, and to learn it all frames would be filled
-        report = replace(cut_report(report, index), threshold=threshold)
-    if not stack.lead_shape and not (isinstance(pair[0], NDCube) and grids and grids[0].fits_a_map):
-        return pair, report
-    if isinstance(which, slice) and stack.lead_shape:
-        rebuilt = len(chosen) == 1 or chosen.step != 1  # ndcube slices neither with a step, nor a table to one row
+        report = replace(cut_report(report, index), threshold=_thresholds(report, stack, which))
+
+    # Slicing the containers keeps the most. They are made anew only where that cannot give the result.
+    if is_series:
+        anew = len(chosen) == 1 or chosen.step != 1  # ndcube slices neither with a step, nor a table to one row
     else:
-        rebuilt = bool(grids and grids[0].fits_a_map)
-    if not rebuilt or (not grids and chosen.step == 1):
+        anew = isinstance(pair[0], NDCube) and bool(grids) and grids[0].fits_a_map  # a cube's frame becomes a Map
+    if not anew and not stack.lead_shape:
+        return pair, report
+    if not anew or (not grids and chosen.step == 1):
         index = tuple(slice(item.start, item.stop) if isinstance(item, slice) else item for item in index)
         return (part_of(pair[0], index), part_of(pair[1], index)), report
     if not grids:
@@ -63,7 +62,17 @@ def some_frames(
     return (vx, vy), report and _with_axes_last(report, axes)
 
 
-def cropped(pair: Pair, stack: FrameStack, report: Report | None, region: Any) -> tuple[Pair, Report | None]:
+def _thresholds(report: Report, stack: FrameStack, which: int | slice) -> u.Quantity | Promise | None:
+    """Return the magnetic threshold of some frames."""
+    threshold = report.threshold
+    if isinstance(threshold, u.Quantity) and not threshold.isscalar:
+        return threshold[which]
+    if is_lazy(threshold) and stack.lead_shape:
+        return None  # it is fitted to each frame as that is filled, so asking for it would fill them all
+    return threshold
+
+
+def cropped(pair: Pair, stack: FrameStack, report: Report | None, region: Region) -> tuple[Pair, Report | None]:
     """Return a rectangle of every frame."""
     parts = dict(zip(stack.axes, _rectangle(region, stack)))
     index = tuple(parts.get(axis, slice(None)) for axis in range(-stack.data.ndim, 0))
@@ -80,9 +89,11 @@ def cropped(pair: Pair, stack: FrameStack, report: Report | None, region: Any) -
     return (vx, vy), replace(cut_report(report, index), periodic=periodic)
 
 
-def placed(pair: Pair, report: Report | None, pixel: Any, cadence: Any) -> tuple[Pair, Report | None]:
-    """Return a flow that had no coordinates or times with those that the user gave."""
-    stacks = unwrap(pair).parts[0]
+def placed(
+    pair: Pair, report: Report | None, pixel: u.Quantity | None, cadence: u.Quantity | None
+) -> tuple[Pair, Report | None]:
+    """Return a flow with y and x as its last axes, and the pixel size and cadence that the user gave, if any."""
+    stacks = component_stacks(pair)
     stack = stacks[0]
     check_one_series(stack, "placed")
     frames = stack.frames()
@@ -92,7 +103,7 @@ def placed(pair: Pair, report: Report | None, pixel: Any, cadence: Any) -> tuple
     return (vx, vy), report and _with_axes_last(report, stack.axes)
 
 
-def cut_report(report: Report, index: tuple[Any, ...]) -> Report:
+def cut_report(report: Report, index: Index) -> Report:
     """Return the report of a slice."""
     error = None if report.error is None else report.error[(slice(None), *index)]
     skill = None if report.skill is None else report.skill[index]
@@ -107,7 +118,7 @@ def check_one_series(stack: FrameStack, verb: str) -> None:
         )
 
 
-def as_times(seconds: Any) -> Any:
+def as_times(seconds: np.ndarray) -> Time | u.Quantity:
     """Return dates, or for a series that has none, the time since its first frame."""
     seconds = np.array(seconds, float)
     return from_seconds(seconds) if is_dated(seconds.flat[0]) else np.round(seconds - UNDATED, 6) * u.s
@@ -117,13 +128,13 @@ def intervals(stack: FrameStack) -> np.ndarray | None:
     """Return the times (frames, 2) of the images behind each frame, if they are known."""
     if stack.grids and all(grid.interval for grid in stack.grids):
         return np.array([grid.interval for grid in stack.grids])
-    step = stack.cards.get("vf_dt")  # all that format version 1 holds
+    step = stack.cards.get("vf_dt")  # files of format version 1 hold only this
     if step is None or stack.seconds is None or not np.allclose(np.diff(stack.seconds), step, rtol=0.01):
         return None
     return stack.seconds[:, None] + [0, step]
 
 
-def _numbers(which: Any, count: int) -> range:
+def _numbers(which: int | slice, count: int) -> range:
     if isinstance(which, slice):
         if not range(count)[which]:
             raise ValueError(f"frames[{which.start}:{which.stop}] is empty, as the flow has {count} frames.")
@@ -135,8 +146,10 @@ def _numbers(which: Any, count: int) -> range:
     return range(int(which) % count, int(which) % count + 1)
 
 
-def _rebuilt(item: Any, stack: FrameStack, index: tuple[Any, ...], axes: tuple[int, int], grids: list[Grid]) -> Any:
-    def last(array: Any) -> Any:
+def _rebuilt(item: MapOrCube, stack: FrameStack, index: Index, axes: tuple[int, int], grids: list[Grid]) -> MapOrCube:
+    """Return a slice of a component as a new Map or cube on these grids. ``axes`` are y and x in that slice."""
+
+    def last(array: Array) -> Array:
         return np.moveaxis(array, axes, (-2, -1))
 
     data, mask = data_and_mask(item)
@@ -155,11 +168,11 @@ def _with_axes_last(report: Report, axes: tuple[int, int]) -> Report:
     return replace(report, **moved)
 
 
-def _rectangle(region: Any, stack: FrameStack) -> tuple[slice, slice]:
+def _rectangle(region: Region, stack: FrameStack) -> tuple[slice, slice]:
     """Return the rows and the columns of a region, each with a start and a stop."""
     if isinstance(region, SkyCoord) and region.shape == (2,):
         region = region[0], region[1]
-    given: Any = region if isinstance(region, tuple | list) and len(region) == 2 else [None]
+    given: Sequence[Any] = region if isinstance(region, tuple | list) and len(region) == 2 else [None]
     if all(isinstance(corner, SkyCoord) and corner.isscalar for corner in given):
         low, high = corner_pixels(stack.grid, *given)
         given = [slice(max(low[axis], 0), max(high[axis] + 1, 0)) for axis in (1, 0)]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import dask
@@ -12,36 +11,39 @@ import dask.array as da
 import numpy as np
 from astropy.nddata import StdDevUncertainty
 
-from .._containers import FrameStack, is_lazy, unwrap
+from .._containers import FrameStack, component_stacks, is_lazy
 from .._containers.remake import deviations
 from .._coordinates import Grid, Turning, is_dated, time_text
 from .._coordinates.bare import supplied
-from .._coordinates.keys import without_place
+from .._coordinates.keys import Cards, without_place
 from .._coordinates.rotation import as_one_series
 from .._coordinates.times import RESOLUTION
 from .._io.base import check_unchanged, stamp
 from .._notices import muted
 from .._pipeline.report import Report
-from .arithmetic import Pair, origins_of, values
+from .._types import Array, Pair
+from .arithmetic import origins_of, values
 from .build import ELSEWHERE, new_component
 from .parts import check_one_series, intervals
 
 Reader = Callable[[Path], tuple[Pair, Report | None]]
+Units = Sequence[u.UnitBase | None]  # of vx and vy
+# The cards of tracking and filling on which all files of one run agree
 SETTINGS = ("vf_turn", "vf_sigma", "vf_avg", "vf_step", "vf_tthr", "vf_kr", "vf_meth", "vf_set", "vf_outl", "vf_wrap")
 
 
-def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Report | None]:
+def joined(paths: Sequence[Path], read: Reader, cadence: u.Quantity | None) -> tuple[Pair, Report | None]:
     """Return the flows of these files as one lazy series, in order of time. No file's pixels stay in memory."""
-    arrays: list[dict[str, Any]] = []
-    grids: list[Grid] = []
-    names: list[Path] = []
-    metas: list[list[dict[str, Any]]] = []
-    reports: list[Report] = []
-    first: dict[str, Any] = {}
-    units: list[Any] = []
+    arrays: list[dict[str, Array]] = []  # of each file
+    metas: list[list[Cards]] = []  # of each file's components
+    reports: list[Report] = []  # of each file that has one, without its arrays
+    grids: list[Grid] = []  # of each frame
+    names: list[Path] = []  # likewise
+    first: dict[str, object] = {}  # the first file's traits
+    units: Units = []  # and its units
     for path in paths:
         pair, report = read(path)
-        stacks = unwrap(pair).parts[0]
+        stacks = component_stacks(pair)
         check_one_series(stacks[0], "joined")
         traits = _traits(stacks, report)
         first = first or traits
@@ -55,7 +57,8 @@ def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Rep
         grids += _grids(stacks[0])
         names += [path] * stacks[0].count
         metas.append([without_place(item.meta) for item in pair])
-        reports += [] if report is None else [replace(report, origin=None, rejected=None, error=None, skill=None)]
+        if report is not None:
+            reports.append(replace(report, origin=None, rejected=None, error=None, skill=None))
     if cadence is not None:
         grids = supplied(grids, [grid.time for grid in grids], [grid.shape for grid in grids], None, cadence)
     order = _order(grids, names)
@@ -68,11 +71,7 @@ def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Rep
     whole = {name: _concatenated(arrays, name)[order] for name in set().union(*arrays)}
     components = []
     for index, name in enumerate(("vx", "vy")):
-        cards = {
-            key: value for key, value in metas[0][index].items() if all(meta[index].get(key) == value for meta in metas)
-        }
-        if any(meta[index].get("vf_lost") for meta in metas):
-            cards["vf_lost"] = True
+        cards = _shared_cards([meta[index] for meta in metas])
         components.append(new_component(whole[name], grids, units[index], cards))
         if f"{name}_uncertainty" in whole:
             components[-1].uncertainty = StdDevUncertainty(whole[f"{name}_uncertainty"], copy=False)
@@ -83,23 +82,35 @@ def joined(paths: Sequence[Path], read: Reader, cadence: Any) -> tuple[Pair, Rep
     return (components[0], components[1]), replace(report, error=error, skill=whole.get("skill"))
 
 
-def _traits(stacks: tuple[FrameStack, ...], report: Report | None) -> dict[str, Any]:
+def _shared_cards(metas: list[Cards]) -> Cards:
+    """Return the cards on which all files agree. If one has lost the record of its fill, so has the series."""
+    cards = {key: value for key, value in metas[0].items() if all(meta.get(key) == value for meta in metas)}
+    if any(meta.get("vf_lost") for meta in metas):
+        cards["vf_lost"] = True
+    return cards
+
+
+def _traits(stacks: tuple[FrameStack, ...], report: Report | None) -> dict[str, object]:
     """Return what all files of a series have in common."""
     stack, unit = stacks[0], stacks[0].unit
-    traits = {"shape": stack.frame_shape, "kind of unit": unit and str(unit.physical_type)}
+    traits: dict[str, object] = {"shape": stack.frame_shape, "kind of unit": unit and str(unit.physical_type)}
     traits["state"] = "filled" if report is not None and report.method is not None else "not filled"
     traits["being a mean"] = "vf_mean" in stack.cards
-    traits["time"] = "none" if stack.seconds is None else "a date" if is_dated(stack.seconds[0]) else "no date"
-    # The frames of a cube count as de-rotated where nothing else was decided.
+    traits["time"] = "none"
+    if stack.seconds is not None:
+        traits["time"] = "a date" if is_dated(stack.seconds[0]) else "no date"
+    # Two values may be in only some files of a run, and so count as absent: a frame that was cut from a cube is marked
+    # as de-rotated, and a tracker's file names an unknown method only if it has interpolated pixels.
     cards = {key: value for key, value in stack.cards.items() if value not in (Turning.DEROTATED, ELSEWHERE)}
     return traits | {key.upper(): cards.get(key) for key in SETTINGS}
 
 
-def _arrays(pair: Pair, report: Report | None, units: list[Any]) -> dict[str, Any]:
+def _arrays(pair: Pair, report: Report | None, units: Units) -> dict[str, Array]:
     """Return every array of a flow as (frames, y, x), in the given units."""
-    stacks = unwrap(pair).parts[0]
-    arrays = {"origin": origins_of(pair, stacks, report)}
-    arrays["rejected"] = np.zeros_like(arrays["origin"], bool) if report is None else report.rejected
+    stacks = component_stacks(pair)
+    origin = origins_of(pair, stacks, report)
+    arrays: dict[str, Array | None] = {"origin": origin}
+    arrays["rejected"] = np.zeros_like(origin, bool) if report is None else report.rejected
     arrays["skill"] = None if report is None else report.skill
     for index, (name, item, stack) in enumerate(zip(("vx", "vy"), pair, stacks)):
         factor = 1.0 if stack.unit is None else float(stack.unit.to(units[index]))
@@ -110,7 +121,7 @@ def _arrays(pair: Pair, report: Report | None, units: list[Any]) -> dict[str, An
     return {name: array if array.ndim == 3 else array[None] for name, array in moved.items()}
 
 
-def _lazy_arrays(path: Path, read: Reader, pair: Pair, report: Report | None, units: list[Any]) -> dict[str, Any]:
+def _lazy_arrays(path: Path, read: Reader, pair: Pair, report: Report | None, units: Units) -> dict[str, Array]:
     """Return `_arrays`. A file that could only be read whole is forgotten, and read again when it is needed."""
     arrays = _arrays(pair, report, units)
     if is_lazy(pair[0].data):
@@ -121,13 +132,14 @@ def _lazy_arrays(path: Path, read: Reader, pair: Pair, report: Report | None, un
     }
 
 
-def _read_again(path: Path, expected: tuple[int, ...], read: Reader, units: list[Any]) -> dict[str, Any]:
+def _read_again(path: Path, expected: tuple[int, ...], read: Reader, units: Units) -> dict[str, Array]:
     check_unchanged(path, expected)
     with muted():
         return _arrays(*read(path), units)
 
 
-def _concatenated(arrays: list[dict[str, Any]], name: str) -> Any:
+def _concatenated(arrays: list[dict[str, Array]], name: str) -> da.Array:
+    """Return one array over all files, with NaN for the frames of those that lack it."""
     parts = [item[name] if name in item else da.full_like(item["vx"], np.nan) for item in arrays]
     return da.concatenate(parts).rechunk((1, -1, -1))
 

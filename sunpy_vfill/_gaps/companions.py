@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import dask
 import numpy as np
@@ -11,12 +11,16 @@ from .._containers import Frame, is_lazy, unwrap
 from .._coordinates import Grid, coincide, is_dated, resample, time_text
 from .._coordinates.align import comparable
 from .._coordinates.rotation import is_ambiguous, own_times, rotation_shown, settled, with_own_pointings, witnesses
+from .._types import Images
 
 SAME_PIXEL = 0.5  # grids that agree to this many pixels are not reprojected
 HOUR = 3600.0
 
+#: What a user gives as magnetograms or as a guide, or the frames that were read from files in its place.
+Offered: TypeAlias = Images | Sequence[Images | Frame]
 
-def frames_of(name: str, images: Any, lazy: bool = False) -> list[Frame]:
+
+def frames_of(name: str, images: Offered, lazy: bool = False) -> list[Frame]:
     """Return the frames of a container of single images, or of a list of such containers or of frames."""
     frames = []
     for item in images if isinstance(images, list | tuple) else [images]:
@@ -38,7 +42,7 @@ def frames_of(name: str, images: Any, lazy: bool = False) -> list[Frame]:
     ]
 
 
-def companion_frames(name: str, images: Any, lazy: bool = False) -> list[Frame]:
+def companion_frames(name: str, images: Offered, lazy: bool = False) -> list[Frame]:
     """Return `frames_of`, and let the pixels of a series with one pointing tell whether it was de-rotated."""
     frames = frames_of(name, images, lazy)
     grids = [frame.grid for frame in frames if frame.grid]
@@ -46,10 +50,13 @@ def companion_frames(name: str, images: Any, lazy: bool = False) -> list[Frame]:
         return frames
     if not is_ambiguous(grids):
         return [replace(frame, grid=grid) for frame, grid in zip(frames, with_own_pointings(grids))]
-    defer = dask.delayed if lazy and any(is_lazy(frame.data) for frame in frames) else lambda function: function
-    share = defer(_rotation_shown)([(frames[early], frames[late]) for early, late in witnesses(grids)])
+    # For lazy images the decision needs their pixels, so it becomes a task, and each grid a promise.
+    deferred = lazy and any(is_lazy(frame.data) for frame in frames)
+    measure = dask.delayed(_rotation_shown) if deferred else _rotation_shown
+    settle = dask.delayed(settled) if deferred else settled
+    share = measure([(frames[early], frames[late]) for early, late in witnesses(grids)])
     first = min(grids, key=lambda grid: grid.time or 0)
-    return [replace(frame, grid=defer(settled)(frame.grid, first, share)) for frame in frames]
+    return [replace(frame, grid=settle(grid, first, share)) for frame, grid in zip(frames, grids)]
 
 
 def frame_label(index: int, seconds: float | None) -> str:
@@ -66,10 +73,11 @@ def match(
     name: str, offered: Sequence[float | None], wanted: Sequence[float | None], only: int | None = None
 ) -> list[int]:
     """
-    Return the offered image for each wanted time, or for ``only`` one of them.
+    Return the number of the offered image that serves each wanted time, or ``only`` one of those.
 
-    That is the only image, or the nearest in time, or without times the one in its place. Flows from a series of
-    images are one fewer than those, and each then takes the first of its pair.
+    A single image serves all frames. Otherwise it is the nearest in time, or without times the one with the same
+    place in its series. There may then be one image more than frames, as for tracked flows, each of which takes the
+    first image of its pair.
     """
     numbers = range(len(wanted)) if only is None else [only]
     if len(offered) == 1:
@@ -80,9 +88,11 @@ def match(
                 f"{name}: got {len(offered)} images for {len(wanted)} frames, and no times to match them by; give one "
                 "image, or one for each frame."
             )
-        return [index // max(len(wanted) // len(offered), 1) for index in numbers]
+        frames_per_image = max(len(wanted) // len(offered), 1)
+        return [index // frames_per_image for index in numbers]
     times = np.array(offered, float)
-    near = max(min(max(0.75 * _cadence(offered), 0.5 * _cadence(wanted)), HOUR), 1.0)
+    near = max(0.75 * _cadence(offered), 0.5 * _cadence(wanted))
+    near = float(np.clip(near, 1.0, HOUR))
     chosen = []
     for index in numbers:
         lags = np.abs(times - wanted[index])
@@ -91,7 +101,7 @@ def match(
                 f"{name}: no image is near the time of frame {frame_label(index, wanted[index])}. The nearest is "
                 f"{lags.min():.0f} s away and the limit is {near:.0f} s; add one, or give one image for all frames."
             )
-        chosen.append(int(lags.round(3).argmin()))
+        chosen.append(int(lags.round(3).argmin()))  # rounded, so that of two equally near the first is taken
     return chosen
 
 
@@ -113,8 +123,10 @@ def on_grid(
     return image, np.ones(shape, bool)
 
 
-def _rotation_shown(pairs: Sequence[Sequence[Any]]) -> float | None:
-    return rotation_shown([[(frame.grid.at(frame.seconds), frame.image()) for frame in pair] for pair in pairs])
+def _rotation_shown(pairs: Sequence[Sequence[Frame]]) -> float | None:
+    """Return `rotation_shown` for pairs of frames, taking the coordinates of each to hold at its own time."""
+    dated = [[(frame.grid.at(frame.seconds), frame.image()) for frame in pair if frame.grid] for pair in pairs]
+    return rotation_shown(dated)
 
 
 def _cadence(times: Sequence[float | None]) -> float:

@@ -2,22 +2,22 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from .._methods import Periodic
+from .._types import Outliers
 from .._units import limit_in, missing_unit
 
 # The normalised median test of Westerweel & Scarano (2005)
-RADIUS = 2
-LIMIT = 2.0
-NOISE = 0.1  # their 0.1 px, here in robust standard deviations, as the unit of the data is free
+RADIUS = 2  # pixels to each side that count as neighbours
+LIMIT = 2.0  # times the neighbours' own scatter, by which a vector may differ from their median
+NOISE = 0.1  # added to that scatter. The paper's is in pixels; this is in robust standard deviations, to suit any unit
 FEWEST = 3  # neighbours; a vector with fewer cannot be judged
 
 
-def check_rule(rule: Any, units: Sequence[u.UnitBase | None]) -> None:
+def check_rule(rule: Outliers | None, units: Sequence[u.UnitBase | None]) -> None:
     """Refuse an ``outliers`` argument that cannot be applied to components with these units."""
     remedy = f"Got outliers={rule!r}; give a Quantity, a positive number of standard deviations, 'median' or None."
     if isinstance(rule, u.Quantity):
@@ -28,12 +28,15 @@ def check_rule(rule: Any, units: Sequence[u.UnitBase | None]) -> None:
                 raise ValueError(remedy)
     elif isinstance(rule, bool) or not isinstance(rule, numbers.Real | str | None):
         raise TypeError(remedy)
-    elif rule is not None and not (rule == "median" if isinstance(rule, str) else 0 < float(rule) < np.inf):
+    elif isinstance(rule, str):
+        if rule != "median":
+            raise ValueError(remedy)
+    elif rule is not None and not 0 < float(rule) < np.inf:
         raise ValueError(remedy)
 
 
 def find_outliers(
-    rule: Any, image: np.ndarray, unit: u.UnitBase | None, measured: np.ndarray, periodic: Periodic
+    rule: Outliers, image: np.ndarray, unit: u.UnitBase | None, measured: np.ndarray, periodic: Periodic
 ) -> np.ndarray:
     """Return, for each measured pixel of one component, whether to discard it."""
     values = image[measured].astype(float)
@@ -48,6 +51,7 @@ def find_outliers(
 
 
 def _median_test(image: np.ndarray, measured: np.ndarray, periodic: Periodic, noise: float) -> np.ndarray:
+    """Return, for each measured pixel, whether it differs from its neighbours by more than they differ among them."""
     padded = np.where(measured, image, np.nan)
     for axis, wrap in enumerate(periodic):
         margins = [(RADIUS, RADIUS) if other == axis else (0, 0) for other in (0, 1)]
@@ -56,7 +60,8 @@ def _median_test(image: np.ndarray, measured: np.ndarray, periodic: Periodic, no
     verdicts = []
     for pixels in np.array_split(np.argwhere(measured), np.count_nonzero(measured) // 2**16 + 1):
         around = windows[*pixels.T].reshape(len(pixels), -1).astype(float)
-        own, around = around[:, around.shape[1] // 2], np.delete(around, around.shape[1] // 2, axis=1)
+        middle = around.shape[1] // 2
+        own, around = around[:, middle], np.delete(around, middle, axis=1)
         count = np.isfinite(around).sum(axis=1)
         median = _median(around, count)
         scatter = _median(np.abs(around - median[:, None]), count)
@@ -66,4 +71,5 @@ def _median_test(image: np.ndarray, measured: np.ndarray, periodic: Periodic, no
 
 def _median(rows: np.ndarray, count: np.ndarray) -> np.ndarray:
     """Return the median of each row's ``count`` finite values, many times faster than ``nanmedian``."""
-    return np.take_along_axis(np.sort(rows), np.stack([(count - 1) // 2, count // 2], axis=1), axis=1).mean(axis=1)
+    middles = np.stack([(count - 1) // 2, count // 2], axis=1)
+    return np.take_along_axis(np.sort(rows), middles, axis=1).mean(axis=1)  # NaN is sorted last

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._containers import Frame, plane
+from .._containers.base import Pixels
 from .._coordinates import Grid, from_nearest
 from .._methods import GappyFrame, Origin, Periodic, is_filled
 from .._numerics.workers import Workers
+from .._types import Outliers
 from .companions import on_grid
 from .outliers import find_outliers
 from .weak_field import UNCOVERED, weak_pixels
@@ -19,7 +20,8 @@ ZEROS += "zero means untracked; pass mask=(vm == 0), or use FlowField.from_flct.
 UNGUIDED = "The guide is missing at {count} pixels{frames}; its nearest values stand in for them."
 REJECTED = "The outlier rule discarded {count} vectors{frames}, over a third of those measured. Check outliers: "
 REJECTED += "a number without a unit counts standard deviations."
-ZERO_SHARE, REJECTED_SHARE = 0.1, 1 / 3
+# ZEROS and REJECTED are given above these shares of the pixels, and never for FEW pixels or fewer.
+ZERO_SHARE, REJECTED_SHARE, FEW = 0.1, 1 / 3, 9
 
 
 @dataclass(frozen=True)
@@ -28,15 +30,15 @@ class FrameInputs:
 
     label: str
     components: tuple[Frame, ...]
-    mask: Any
-    noise: tuple[Any, ...]  # each component's standard deviations, or None
-    earlier: Any  # the origin codes of an earlier fill, or None
+    mask: Pixels | None
+    noise: tuple[Pixels | None, ...]  # each component's standard deviations, or None
+    earlier: Pixels | None  # the origin codes of an earlier fill, or None
     refill: bool  # whether that fill's pixels are gaps again
-    lost: bool  # whether there are earlier fills of which nothing tells where they are
-    domain: Any  # an array, "all", or None for the solar disc
+    lost: bool  # whether the data was filled before, but no longer tells where
+    domain: Pixels | str | None  # an array, "all", or None for the solar disc
     magnetograms: list[Frame]
-    gauss: float | None
-    outliers: Any
+    gauss: float | None  # the threshold, or None for twice the noise
+    outliers: Outliers | None
     guides: list[Frame]
     periodic: Periodic
     seed: int
@@ -54,7 +56,9 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
     ``notes`` receives the templates of warnings, each with the number of pixels that it concerns.
     """
     images, missing = zip(*(frame.read() for frame in inputs.components))
-    gaps, shape, gauss = np.logical_or.reduce(missing), images[0].shape, None
+    gaps = np.logical_or.reduce(missing)
+    shape = images[0].shape
+    gauss = None
     domain = _domain(inputs, shape)
     if inputs.mask is not None:
         gaps |= np.ma.filled(plane(inputs.mask), True)
@@ -69,13 +73,14 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
         notes[UNCOVERED] = int(np.count_nonzero(domain & ~covered & ~gaps))
     gaps &= domain
     measured, rejected = domain & ~gaps, np.zeros(shape, bool)
-    if not gaps.any() and inputs.components[0].data.dtype.kind == "f":
+    if not gaps.any() and not inputs.components[0].holds_integers:
         zeros = int(np.count_nonzero(np.logical_and.reduce([domain, *(image == 0 for image in images)])))
-        notes[ZEROS] = zeros if max(ZERO_SHARE * domain.sum(), 9) < zeros < domain.sum() else 0
+        suspicious = max(ZERO_SHARE * domain.sum(), FEW) < zeros < domain.sum()
+        notes[ZEROS] = zeros if suspicious else 0
     if inputs.outliers is not None and measured.any():
         for image, frame in zip(images, inputs.components):
             rejected[measured] |= find_outliers(inputs.outliers, image, frame.unit, measured, inputs.periodic)
-        if np.count_nonzero(rejected) > max(REJECTED_SHARE * np.count_nonzero(measured), 9):
+        if np.count_nonzero(rejected) > max(REJECTED_SHARE * np.count_nonzero(measured), FEW):
             notes[REJECTED] = int(np.count_nonzero(rejected))
         gaps, measured = gaps | rejected, measured & ~rejected
 
@@ -86,13 +91,19 @@ def survey(inputs: FrameInputs, workers: Workers, notes: Counter[str]) -> tuple[
     seed = np.random.SeedSequence(inputs.seed, spawn_key=(inputs.stream,))
     gappy = GappyFrame(values, measured, gaps, inputs.periodic, seed, np.array(factors), workers, guides)
     if any(image is not None for image in inputs.noise):
-        noise = np.array(
-            [np.zeros(values.shape[1]) if image is None else plane(image)[measured] for image in inputs.noise], float
-        )
-        if (noise < 0).any():
-            raise ValueError("The data's uncertainty is negative at a measured pixel; mend it, or set it to None.")
-        gappy = replace(gappy, noise=np.where(np.isnan(noise), 0, noise))
+        gappy = replace(gappy, noise=_noise(inputs, measured))
     return gappy, rejected, gauss
+
+
+def _noise(inputs: FrameInputs, measured: np.ndarray) -> np.ndarray:
+    """Return each component's standard deviations at the measured pixels, with 0 where none is stated."""
+    noise = np.zeros((len(inputs.noise), np.count_nonzero(measured)))
+    for row, image in zip(noise, inputs.noise):
+        if image is not None:
+            row[:] = plane(image)[measured]
+    if (noise < 0).any():
+        raise ValueError("The data's uncertainty is negative at a measured pixel; mend it, or set it to None.")
+    return np.where(np.isnan(noise), 0, noise)
 
 
 def _domain(inputs: FrameInputs, shape: tuple[int, ...]) -> np.ndarray:
@@ -108,6 +119,7 @@ def _domain(inputs: FrameInputs, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _guide(frame: Frame, grid: Grid | None, domain: np.ndarray, notes: Counter[str]) -> np.ndarray:
+    """Return a guide on the data's grid, with its missing pixels set to their nearest neighbours."""
     image, _ = on_grid("guide", frame.image(), frame.grid, grid, domain.shape, order=1)
     unknown = np.isnan(image) | ~domain
     notes[UNGUIDED] += int(np.count_nonzero(unknown & domain))

@@ -1,7 +1,6 @@
 """Gaps from magnetograms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -9,14 +8,15 @@ import numpy as np
 from .._containers import Frame, unwrap
 from .._coordinates import Grid
 from .._notices import warn
+from .._types import Fillable, ImagesOrList
 from .._units import limit_in, missing_unit
-from .companions import companion_frames, match, on_grid, on_one_clock
+from .companions import Offered, companion_frames, match, on_grid, on_one_clock
 from .noise import core_width
 
 UNCOVERED = "{count} pixels lie outside the magnetogram{frames}, so the threshold was not applied to them."
 
 
-def estimate_noise(magnetogram: Any) -> u.Quantity:
+def estimate_noise(magnetogram: ImagesOrList) -> u.Quantity:
     """
     Return the width of a Gaussian fitted to the core of a magnetogram's histogram.
 
@@ -42,14 +42,18 @@ def estimate_noise(magnetogram: Any) -> u.Quantity:
     return core_width(np.concatenate([_on_disc(*_average(group)) for group in groups])) * u.G
 
 
-def weak_field_mask(magnetogram: Any, threshold: u.Quantity | None = None, *, like: Any = None) -> np.ndarray:
+def weak_field_mask(
+    magnetogram: ImagesOrList, threshold: u.Quantity | None = None, *, like: Fillable | None = None
+) -> np.ndarray:
     """
     Return the pixels that ``inpaint(magnetogram=...)`` treats as gaps.
 
     Parameters
     ----------
-    magnetogram, threshold
+    magnetogram : Map, cube, sequence, Quantity or list
         As for `inpaint`.
+    threshold : `~astropy.units.Quantity`, optional
+        A magnetic field strength. By default twice `estimate_noise`.
     like : `~sunpy.map.GenericMap`, `~ndcube.NDCube`, sequence or `FlowField`, optional
         The data on whose grid, and for whose frames, the mask is wanted. By default the magnetogram's own.
 
@@ -81,14 +85,14 @@ def weak_field_mask(magnetogram: Any, threshold: u.Quantity | None = None, *, li
     return np.stack(masks) if contents.stacked else masks[0]
 
 
-def check_threshold(threshold: Any, magnetogram: Any) -> float | None:
+def check_threshold(threshold: u.Quantity | None, magnetogram: object) -> float | None:
     """Return the threshold in gauss."""
     if threshold is not None and magnetogram is None:
         raise ValueError(f"Got threshold={threshold} but no magnetogram; pass magnetogram= too.")
     return None if threshold is None else limit_in("threshold", threshold, u.G, "15 * u.G")
 
 
-def assign(magnetogram: Any, times: Sequence[float | None], lazy: bool = False) -> list[list[Frame]]:
+def assign(magnetogram: Offered, times: Sequence[float | None], lazy: bool = False) -> list[list[Frame]]:
     """Return, for each frame of the data, the magnetograms whose mean serves it."""
     frames = _magnetograms(magnetogram, lazy)
     offered = [frame.seconds for frame in frames]
@@ -105,11 +109,12 @@ def weak_pixels(
     gauss = 2 * core_width(_on_disc(field, source)) if gauss is None else gauss
     # The strength is resampled, not the field, or opposite polarities would cancel.
     strength, covered = on_grid("magnetogram", np.abs(field), source, grid, shape, order=1)
-    # The slack gives a pixel at the threshold the same verdict in any unit.
-    return ~(strength >= gauss * (1 - 1e-12)) & covered, covered, gauss
+    # The margin of 1e-12 keeps a pixel that is exactly at the threshold strong, whatever a change of unit rounds it to.
+    strong = strength >= gauss * (1 - 1e-12)
+    return ~strong & covered, covered, gauss
 
 
-def _magnetograms(magnetogram: Any, lazy: bool = False) -> list[Frame]:
+def _magnetograms(magnetogram: Offered, lazy: bool = False) -> list[Frame]:
     frames = companion_frames("magnetogram", magnetogram, lazy)
     for frame in frames:
         if frame.unit is None:
@@ -120,14 +125,17 @@ def _magnetograms(magnetogram: Any, lazy: bool = False) -> list[Frame]:
 
 
 def _average(frames: Sequence[Frame]) -> tuple[np.ndarray, Grid | None]:
-    """Return the signed mean in gauss on the first one's grid. Taking the nearest pixels leaves the noise as it is."""
-    grid, total, count = frames[0].grid, np.zeros(()), np.zeros((), np.int32)
+    """Return the signed mean in gauss, and the grid of the first frame, on which it lies."""
+    grid = frames[0].grid
+    if len(frames) == 1:
+        return frames[0].image(u.G), grid
+    total, count = np.zeros(()), np.zeros((), np.int32)
     for frame in frames:
         field = frame.image(u.G)
-        if len(frames) == 1:
-            return field, grid
+        # The nearest pixel is taken, since interpolation would smooth the noise from which the threshold is set.
         field, _ = on_grid("magnetogram", field, frame.grid, grid, total.shape or field.shape, order=0)
-        total, count = total + np.nan_to_num(field), count + ~np.isnan(field)
+        total = total + np.nan_to_num(field)
+        count = count + ~np.isnan(field)
     return total / np.where(count, count, np.nan), grid
 
 

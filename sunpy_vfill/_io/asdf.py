@@ -1,4 +1,4 @@
-"""ASDF: the record as plain arrays and text, so that it needs no extension whose versions could come and go."""
+"""ASDF. The record is held as plain arrays and text, so reading it depends on no ASDF extension or its version."""
 
 import struct
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 from .._containers import is_lazy
 from .._notices import require
 from .._pipeline.report import Report
+from .._types import Pair
 from . import record
 from .base import Choices, NotAFlow, Refusal, check_size
 
@@ -16,7 +17,7 @@ KEY = "sunpy_vfill"
 BLOCK = struct.Struct(">4sH8xQ")  # magic, length of the rest of the header, flags and compression, allocated bytes
 
 
-def read(path: Path, choices: Choices) -> tuple[record.Pair, Report | None]:
+def read(path: Path, choices: Choices) -> tuple[Pair, Report | None]:
     """Read this package's file."""
     asdf = require("asdf", "asdf")
     _check_blocks(path)
@@ -28,21 +29,25 @@ def read(path: Path, choices: Choices) -> tuple[record.Pair, Report | None]:
         return record.join(tree["format_version"], tree.get("description"), arrays)
 
 
-def write(path: Path, pair: record.Pair, report: Report | None) -> None:
+def write(path: Path, pair: Pair, report: Report | None) -> None:
     """Write the record, all of which is in memory meanwhile."""
     asdf = require("asdf", "asdf")
-    (info, arrays), kept = record.split(pair, report), record.promises(report)
+    info, arrays = record.split(pair, report)
+    kept = record.promises(report)
     if any(map(is_lazy, arrays.values())):
         values = dask.compute(*arrays.values(), *kept, traverse=False)
         arrays, kept = dict(zip(arrays, values)), values[len(arrays) :]
-    tree = {"format_version": record.VERSION, "description": record.to_text(info, report, kept)}
-    # Copies, because ASDF would store the whole base of a view.
-    asdf.AsdfFile(
-        {KEY: tree | {"arrays": {name: np.array(item, order="C") for name, item in arrays.items()}}}
-    ).write_to(path)
+    tree = {
+        "format_version": record.VERSION,
+        "description": record.to_text(info, report, kept),
+        # These are copies, because of a view ASDF would store the whole array behind it.
+        "arrays": {name: np.array(item, order="C") for name, item in arrays.items()},
+    }
+    asdf.AsdfFile({KEY: tree}).write_to(path)
 
 
 def _check_blocks(path: Path) -> None:
+    """Refuse a file that is shorter than its tree and its binary blocks claim."""
     size = path.stat().st_size
     with path.open("rb") as file:
         if not any(line.rstrip() == b"..." for line in file):

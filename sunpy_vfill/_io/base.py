@@ -10,12 +10,14 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.nddata import NDData
+from ndcube import NDCube
 
 from .._notices import quiet
+from .._types import FilePath
 
 GZIP = b"\x1f\x8b"
 IMAGES = tuple(f"{suffix}{zipped}" for suffix in (".fits", ".fit", ".fts") for zipped in ("", ".gz", ".fz"))
@@ -25,8 +27,8 @@ FLOWS = (*IMAGES, ".asdf", ".dat", ".sav", ".npz")
 class Arrays(NamedTuple):
     """Another program's flow. The components are arrays, or cubes where the file has headers for them."""
 
-    vx: Any
-    vy: Any
+    vx: np.ndarray | NDCube
+    vy: np.ndarray | NDCube
     vm: np.ndarray | None
 
 
@@ -40,32 +42,41 @@ class Choices(NamedTuple):
 
 
 class Refusal(ValueError):
-    """A cause for which a file cannot be read, to follow its name."""
+    """Why a file cannot be read, as a clause such as "it is empty". `reading` puts the file's name before it."""
 
 
 class NotAFlow(Refusal):
     """A sound file with other contents."""
 
 
-def named_arrays(contents: Mapping[str, Any], names: Sequence[str]) -> Arrays:
+def named_arrays(contents: Mapping[str, np.ndarray | NDCube | None], names: Sequence[str]) -> Arrays:
     """Pick vx, vy and vm from named variables, in any letter case."""
 
-    def pick(name: str) -> Any:
+    def pick(name: str) -> np.ndarray | NDCube | None:
         keys = [key for key in contents if key.lower() == name.lower()]
         if len(keys) > 1:
             raise Refusal(f"it has both {' and '.join(keys)}; keep one")
         return contents[keys[0]] if keys else None
 
-    vx, vy, vm = (pick(name) for name in (*names, "vm")[:3])
-    if vx is None or vy is None or (vm is None and tuple(names[2:]) not in ((), ("vm",))):
-        message = f"it is not a flow: it holds {', '.join(list(contents)[:10]) or 'nothing'}, and not "
-        message += " and ".join(names[:2] if vx is None or vy is None else names[2:])
+    mask_name = names[2] if len(names) > 2 else "vm"
+    vx, vy, vm = pick(names[0]), pick(names[1]), pick(mask_name)
+    mask_is_missing = vm is None and mask_name != "vm"  # a mask is optional, unless the user gave it another name
+    if vx is None or vy is None or mask_is_missing:
+        held = ", ".join(list(contents)[:10]) or "nothing"
+        wanted = f"{names[0]} and {names[1]}" if vx is None or vy is None else mask_name
+        message = f"it is not a flow: it holds {held}, and not {wanted}"
         raise NotAFlow(f"{message}; pass names= to choose among them" if len(contents) > 1 else message)
-    return Arrays(vx, vy, None if vm is None else np.asarray(vm.data if isinstance(vm, NDData) else vm))
+    if isinstance(vm, NDData):
+        vm = vm.data
+    return Arrays(vx, vy, None if vm is None else np.asarray(vm))
 
 
-def expand(paths: Iterable[str | os.PathLike[str]], suffixes: tuple[str, ...]) -> list[Path]:
-    """Return absolute paths, with each folder or pattern replaced by its files of these kinds, in natural order."""
+def expand(paths: Iterable[FilePath], suffixes: tuple[str, ...]) -> list[Path]:
+    """
+    Return absolute paths, with each folder or pattern replaced by its files that have one of these suffixes.
+
+    Those are sorted by name, with numbers in order of size, so that flow_9 comes before flow_10.
+    """
     files = []
     for given in paths:
         path, part = split_part(given)
@@ -80,7 +91,7 @@ def expand(paths: Iterable[str | os.PathLike[str]], suffixes: tuple[str, ...]) -
     return list(dict.fromkeys(files))
 
 
-def split_part(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
+def split_part(path: FilePath) -> tuple[Path, str | None]:
     """Split ``file.fits[NAME]`` into the file and the name or number of one of its arrays."""
     whole = Path(path).expanduser()
     found = re.fullmatch(r"(.+)\[([^\[\]/]+)\]", str(whole))
@@ -130,10 +141,10 @@ def unzipped(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
+def reading(path: FilePath) -> Iterator[Path]:
     """Turn whatever a damaged file makes a library raise into a ValueError that names the file."""
     file = Path(path).expanduser()
-    file.open("rb").close()  # a missing file, a folder and a lack of permission keep their own errors
+    file.open("rb").close()  # so that a missing file, a folder or a lack of permission raises its usual error
     try:
         with quiet():
             yield file
@@ -171,6 +182,7 @@ def atomically(path: Path, overwrite: bool, suffix: str = ".part") -> Iterator[P
                     raise exists from None
         draft.replace(path)
     except OSError as error:
+        # An error about the hidden file should name the one that the user asked for.
         if error.errno and str(error.filename or draft).startswith(str(draft.with_suffix(""))):
             error.filename = str(path)
         raise

@@ -1,8 +1,7 @@
 """Bifrost's public FITS cubes: (z, y, x) in SI units, with the heights in Mm in the first extension."""
 
-import os
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -11,20 +10,23 @@ from .._containers import float_type
 from .._coordinates import Grid
 from .._coordinates.headers import bifrost_grid
 from .._coordinates.keys import unit_text
+from .._types import FilePath
 from .._units import parse_unit
 from .base import Refusal, reading, unzipped
 from .fits import open_checked
 
 
 class Layer(NamedTuple):
+    """One horizontal layer of one variable."""
+
     data: np.ndarray
     grid: Grid
     unit: u.UnitBase
     height: float  # Mm
-    elapsed: Any  # the snapshot's time, if the header has it
+    elapsed: float | str | None  # the snapshot's time, if the header has it
 
 
-def read_layer(path: str | os.PathLike[str], variable: str, height: float) -> Layer:
+def read_layer(path: FilePath, variable: str, height: float) -> Layer:
     """Read the layer nearest to a height in Mm."""
     with reading(path) as file, unzipped(file) as plain, open_checked(plain) as hdus:
         header, shape = hdus[0].header, hdus[0].shape

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from .._containers import unwrap
+from .._containers import component_stacks, unwrap
 from .._containers.pairs import read_pair
 from .._methods import Origin
 from .._notices import warn
 from .._pipeline.plan import record_is_lost
 from .._pipeline.report import Report
+from .._types import Pair
 from .base import Arrays, Choices, Refusal, check_size
-from .record import Pair
 
 HEADER = struct.Struct(">4sii")
 MAGIC = (2136967593).to_bytes(4, "big")
-FEW = 20  # differences between rows, which say little of how wide the rows are
+FEW = 20  # with no more second differences than this, the roughness says little of how wide the rows are
 
 
 def read(path: Path, choices: Choices) -> Arrays:
@@ -43,7 +43,8 @@ def read(path: Path, choices: Choices) -> Arrays:
     if not ((planes[2] >= 0) & (planes[2] <= 1)).all():
         raise Refusal("its third plane is not a mask from 0 to 1, so it is not a flow")
     order = choices.order or _order(planes, nx, ny, choices.shape)
-    return Arrays(*planes.reshape(3, *((ny, nx) if order == "flct" else (nx, ny))))
+    shape = (ny, nx) if order == "flct" else (nx, ny)
+    return Arrays(*planes.reshape(3, *shape))
 
 
 def write(path: Path, pair: Pair, report: Report | None) -> None:
@@ -54,18 +55,21 @@ def write(path: Path, pair: Pair, report: Report | None) -> None:
     flow = read_pair(frames[0])
     origin = np.zeros(1) if report is None else np.asarray(report.origin).reshape(flow.shape[1:])
     vm = np.where(origin > Origin.UNFILLED, 0.5, origin == Origin.MEASURED)
-    if record_is_lost(unwrap(pair).parts[0]):
+    if record_is_lost(component_stacks(pair)):
         warn("The flow no longer tells which of its pixels were filled, so vm marks them all as measured.")
+    _, ny, nx = flow.shape
+    planes = np.where(np.isnan(flow[0]), 0, [*flow, np.broadcast_to(vm, (ny, nx))])
     with path.open("xb") as file:
-        file.write(HEADER.pack(MAGIC, *flow.shape[:0:-1]))
-        file.write(np.where(np.isnan(flow[0]), 0, [*flow, np.broadcast_to(vm, flow[0].shape)]).astype(">f4").tobytes())
+        file.write(HEADER.pack(MAGIC, nx, ny))
+        file.write(planes.astype(">f4").tobytes())
 
 
 def _order(planes: np.ndarray, nx: int, ny: int, shape: tuple[int, ...] | None) -> str:
     """Tell whose order a file has, by the tracked image's shape and by which width of row gives a smooth flow."""
     if nx == ny:
         return "flct"
-    (as_flct, count), (as_pyflct, other_count) = _roughness(planes, nx), _roughness(planes, ny)
+    as_flct, count = _roughness(planes, nx)
+    as_pyflct, other_count = _roughness(planes, ny)
     count = min(count, other_count)
     margin = 1 + 5 / np.sqrt(max(count, 1))  # beyond what chance gives
     if shape == (nx, ny) and as_pyflct <= (margin if count > FEW else 1) * as_flct:
@@ -89,4 +93,6 @@ def _roughness(planes: np.ndarray, width: int) -> tuple[float, int]:
     with np.errstate(invalid="ignore"):
         bends = np.abs(np.diff(flow, 2, axis=1)).sum(axis=0)
     bends = bends[np.isfinite(bends)]
-    return float(np.mean(np.sqrt(bends)) ** 2) if bends.size else np.nan, bends.size  # the root tames wild vectors
+    if not bends.size:
+        return np.nan, 0
+    return float(np.mean(np.sqrt(bends)) ** 2), bends.size  # averaging the roots gives wild vectors little weight

@@ -4,6 +4,8 @@ import struct
 import warnings
 from pathlib import Path
 
+import numpy as np
+
 from .base import Arrays, Choices, Refusal, check_size, named_arrays
 
 RECORD = struct.Struct(">iII4x")  # its type, and the low and high words of where the next one starts
@@ -17,13 +19,14 @@ def read(path: Path, choices: Choices) -> Arrays:
     _check_records(path)
     with warnings.catch_warnings(action="ignore"):  # about kinds of variable that a flow does not have
         variables = readsav(str(path), python_dict=True)
-    fields = {
-        name: value[name][0]
-        for value in variables.values()
-        if getattr(value, "dtype", None) and value.dtype.names and value.size == 1
-        for name in value.dtype.names
-    }
-    return named_arrays(variables if choices.names[0].lower() in variables else variables | fields, choices.names)
+    if choices.names[0].lower() in variables:
+        return named_arrays(variables, choices.names)
+    fields: dict[str, np.ndarray] = {}
+    for value in variables.values():
+        is_structure = getattr(value, "dtype", None) and value.dtype.names and value.size == 1
+        if is_structure:
+            fields |= {name: value[name][0] for name in value.dtype.names}
+    return named_arrays(variables | fields, choices.names)
 
 
 def _check_records(path: Path) -> None:

@@ -14,16 +14,18 @@ from astropy.io import fits
 from ndcube import NDCube
 from sunpy.map import GenericMap
 
-from .._containers import Frame, unwrap
+from .._containers import Frame, first_stack
+from .._containers.base import Index
 from .._containers.nddata import shallow_copy
 from .._containers.storage import make_map
 from .._coordinates import is_dated, time_text
 from .._coordinates.cubes import fits_wcs, has_tables
 from .._coordinates.headers import has_coordinates, map_header
-from .._coordinates.keys import unit_text
+from .._coordinates.keys import Cards, unit_text
 from .._coordinates.projection import wcs_header
 from .._notices import quiet, warn
 from .._pipeline.report import Report
+from .._types import FilePath
 from .._units import parse_unit
 from . import npz
 from .base import (
@@ -38,7 +40,7 @@ from .base import (
     stamp,
     unzipped,
 )
-from .fits import append_arrays, as_cube, header_cards, named_images, open_checked
+from .fits import ImageHDU, append_arrays, as_cube, header_cards, named_images, open_checked
 
 FILL = "FILL"  # a table with a row for each row of an image. sunpy passes over tables, so the file stays one Map
 
@@ -57,28 +59,29 @@ def opened(images: Any) -> Any:
     return found
 
 
-def open_frames(path: str | os.PathLike[str]) -> list[Frame]:
+def open_frames(path: FilePath) -> list[Frame]:
     """Return the frames in a file, of which each reads its pixels only when they are needed."""
+    # The coordinates come from a container with the file's header, and with pixels that take no memory.
     file, part = split_part(path)
     with reading(file):
-        zipped = first_bytes(file).startswith(b"PK")
-        if zipped:
+        is_npz = first_bytes(file).startswith(b"PK")
+        if is_npz:
             arrays = {name: shape for name, (shape, _) in npz.listing(file).items() if len(shape) in (2, 3)}
             part = _choose(file, arrays, part)
             container = np.broadcast_to(0.0, arrays[part])
-    if not zipped:
+    if not is_npz:
         with _image(file, part) as (part, hdu, hdus):
             container = _container(hdu, hdus, np.broadcast_to(0.0, hdu.shape))
     with reading(file):
-        stack = unwrap(container).parts[0][0]
+        stack = first_stack(container)
         if sum(size > 1 for size in stack.lead_shape) > 1:
             raise Refusal(f"it has shape {stack.data.shape}, which is more than one series of images; slice it first")
-    read = partial(_read_npz if zipped else _read_fits, file.absolute(), stamp(file), str(part))
+    read = partial(_read_npz if is_npz else _read_fits, file.absolute(), stamp(file), str(part))
     places = [stack.index(number) if stack.lead_shape else () for number in range(stack.count)]
     return [replace(frame, data=partial(read, place)) for frame, place in zip(stack.frames(), places)]
 
 
-def read_image(path: str | os.PathLike[str], *, header_only: bool = False) -> GenericMap | NDCube:
+def read_image(path: FilePath, *, header_only: bool = False) -> GenericMap | NDCube:
     """Return a file's image, as a Map if its header makes one. With ``header_only`` its pixels are zeros."""
     with _image(*split_part(path)) as (_, hdu, hdus):
         if np.prod(hdu.shape[:-2]) > 1:
@@ -87,7 +90,7 @@ def read_image(path: str | os.PathLike[str], *, header_only: bool = False) -> Ge
     return image if image.data.ndim == 2 else image[(0,) * (image.data.ndim - 2)]
 
 
-def read_origin(path: str | os.PathLike[str]) -> np.ndarray | None:
+def read_origin(path: FilePath) -> np.ndarray | None:
     """Return the origin codes that `write_image` left beside an image, if it did."""
     with _image(*split_part(path), announce=False) as (_, hdu, hdus):
         found = FILL in hdus and not hdus[FILL].is_image and "origin" in hdus[FILL].columns.names
@@ -96,7 +99,7 @@ def read_origin(path: str | os.PathLike[str]) -> np.ndarray | None:
 
 def write_image(path: Path, image: GenericMap | NDCube, report: Report | None, overwrite: bool) -> None:
     """Write a Map or cube as the primary image of a FITS file. Tables after it hold its report and its times."""
-    stack, tables = unwrap(image).parts[0][0], []
+    stack, tables = first_stack(image), []
     if report is not None:
         columns = {"origin": report.origin, "rejected": report.rejected, "error": report.error, "skill": report.skill}
         tables.append(_table(FILL, columns))
@@ -113,7 +116,7 @@ def write_image(path: Path, image: GenericMap | NDCube, report: Report | None, o
             fits.append(draft, table.data, table.header, verify=False)
 
 
-def _cube_header(cube: NDCube) -> dict[str, Any]:
+def _cube_header(cube: NDCube) -> Cards:
     """Return the header that a cube was read with, or one made from its WCS."""
     wcs, kept = fits_wcs(cube.wcs)
     if wcs is None or has_tables(wcs):
@@ -123,17 +126,17 @@ def _cube_header(cube: NDCube) -> dict[str, Any]:
     return dict(cube.meta) | wcs_header(wcs.sub([axis + 1 for axis in kept]))
 
 
-def _table(name: str, columns: Mapping[str, Any]) -> fits.BinTableHDU:
+def _table(name: str, columns: Mapping[str, np.ndarray | None]) -> fits.BinTableHDU:
     kept = {key: array for key, array in columns.items() if array is not None}
-    rows = np.empty(
-        len(next(iter(kept.values()))), [(key, array.dtype, array.shape[1:]) for key, array in kept.items()]
-    )
+    length = len(next(iter(kept.values())))
+    rows = np.empty(length, [(key, array.dtype, array.shape[1:]) for key, array in kept.items()])
     for key, array in kept.items():
         rows[key] = array
     return fits.BinTableHDU(rows, name=name)
 
 
-def _container(hdu: Any, hdus: fits.HDUList, data: np.ndarray) -> GenericMap | NDCube:
+def _container(hdu: ImageHDU, hdus: fits.HDUList, data: np.ndarray) -> GenericMap | NDCube:
+    """Return an image as a Map if its header makes one, and otherwise as a cube."""
     cube = as_cube(hdu, hdus, data)
     if data.ndim > 2 or has_tables(cube.wcs):
         return cube
@@ -146,7 +149,7 @@ def _container(hdu: Any, hdus: fits.HDUList, data: np.ndarray) -> GenericMap | N
         return cube
 
 
-def _choose(file: Path, names: Mapping[str, Any], part: str | None, announce: bool = True) -> str:
+def _choose(file: Path, names: Mapping[str, object], part: str | None, announce: bool = True) -> str:
     """Return the name of the array to read."""
     if not names:
         raise Refusal("it holds no image")
@@ -162,7 +165,8 @@ def _choose(file: Path, names: Mapping[str, Any], part: str | None, announce: bo
 
 
 @contextmanager
-def _image(file: Path, part: str | None, announce: bool = True) -> Iterator[tuple[str, Any, fits.HDUList]]:
+def _image(file: Path, part: str | None, announce: bool = True) -> Iterator[tuple[str, ImageHDU, fits.HDUList]]:
+    """Open a FITS file, and yield the name and the HDU of the image that ``part`` names or numbers, and all HDUs."""
     with reading(file):
         if not first_bytes(file).startswith(b"SIMPLE"):
             raise Refusal("it is not a FITS file")
@@ -175,13 +179,13 @@ def _image(file: Path, part: str | None, announce: bool = True) -> Iterator[tupl
             yield part, images[part], hdus
 
 
-def _read_fits(file: Path, expected: tuple[int, ...], part: str, place: tuple[Any, ...]) -> np.ndarray:
+def _read_fits(file: Path, expected: tuple[int, ...], part: str, place: Index) -> np.ndarray:
     check_unchanged(file, expected)
     with _image(file, part) as (_, hdu, _):
         return hdu.section[place] if place else hdu.data
 
 
-def _read_npz(file: Path, expected: tuple[int, ...], part: str, place: tuple[Any, ...]) -> np.ndarray:
+def _read_npz(file: Path, expected: tuple[int, ...], part: str, place: tuple[int, ...]) -> np.ndarray:
     check_unchanged(file, expected)
     with reading(file):
         return npz.load(file, part, place[0] if place else None)

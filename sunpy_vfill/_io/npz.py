@@ -34,7 +34,8 @@ def load(path: Path, name: str, frame: int | None = None) -> np.ndarray:
         check_size(file.tell() + math.prod(shape) * dtype.itemsize, archive.getinfo(f"{name}.npy").file_size)
         if frame is None or fortran:
             file.seek(0)
-            return npy.read_array(file, allow_pickle=False)[... if frame is None else frame]
+            whole = npy.read_array(file, allow_pickle=False)
+            return whole if frame is None else whole[frame]
         size = math.prod(shape[1:]) * dtype.itemsize
         file.seek(frame * size, 1)
         return np.frombuffer(file.read(size), dtype).reshape(shape[1:])
@@ -47,4 +48,7 @@ def _header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[tuple[in
 
 
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)
+    """Return an array's shape, whether it is in Fortran order, and its type."""
+    if npy.read_magic(file) == (1, 0):
+        return npy.read_array_header_1_0(file)
+    return npy.read_array_header_2_0(file)

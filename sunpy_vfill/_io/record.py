@@ -7,19 +7,20 @@ import numpy as np
 import yaml as pyyaml
 from astropy.io.misc import yaml
 
-from .._containers import unwrap
+from .._containers import component_stacks
 from .._containers.storage import describe, restore
+from .._coordinates.keys import Cards
 from .._methods import METHODS
 from .._pipeline.report import Report
 from .._pipeline.trust import skills
+from .._types import Array, Pair
 from .base import Refusal
 
 VERSION = 2  # it adds arrays and keys to version 1, so one reader serves both
 NAMES = ("vx", "vy")
-Pair = tuple[Any, Any]
 
 
-def split(pair: Pair, report: Report | None) -> tuple[dict[str, Any], dict[str, Any]]:
+def split(pair: Pair, report: Report | None) -> tuple[Cards, dict[str, Array]]:
     """Return the components' descriptions, and all arrays by name. Nothing lazy is computed."""
     described = dict(zip(NAMES, map(describe, pair)))
     arrays = {name: parts[""] for name, (_, parts) in described.items()}
@@ -31,16 +32,16 @@ def split(pair: Pair, report: Report | None) -> tuple[dict[str, Any], dict[str, 
             arrays["skill"] = report.skill
     arrays |= {name + suffix: array for name, (_, parts) in described.items() for suffix, array in parts.items()}
     info = {name: info for name, (info, _) in described.items()}
-    to_text(info, None, ())  # what cannot be written is refused before any work is done
+    to_text(info, None, ())  # raises now, before any lazy work is done, if the metadata cannot be written
     return info, arrays
 
 
 def promises(report: Report | None) -> tuple[Any, ...]:
-    """Return those settings of a fill that are lazy if it is."""
+    """Return the method, threshold and guides of a fill. For lazy data they may be promises."""
     return () if report is None else (report.method, report.threshold, report.guides)
 
 
-def to_text(info: dict[str, Any], report: Report | None, kept: tuple[Any, ...]) -> str:
+def to_text(info: Cards, report: Report | None, kept: tuple[Any, ...]) -> str:
     """Return the description. ``kept`` holds the values of `promises`."""
     if report is not None:
         method, threshold, guides = kept
@@ -53,7 +54,7 @@ def to_text(info: dict[str, Any], report: Report | None, kept: tuple[Any, ...]) 
         raise ValueError(f"The flow's metadata or coordinates hold an object that cannot be saved: {error}") from None
 
 
-def join(version: Any, text: str, arrays: Mapping[str, Any]) -> tuple[Pair, Report | None]:
+def join(version: object, text: str, arrays: Mapping[str, Array]) -> tuple[Pair, Report | None]:
     """Make the flow again."""
     if version not in range(1, VERSION + 1):
         raise Refusal(f"it has format version {version}, and this release reads up to {VERSION}; upgrade sunpy_vfill")
@@ -68,19 +69,19 @@ def join(version: Any, text: str, arrays: Mapping[str, Any]) -> tuple[Pair, Repo
     )
     if "fill" not in info:
         return (vx, vy), None
-    fill, stacks, origin = info["fill"], unwrap((vx, vy)).parts[0], arrays["origin"]
+    fill, origin = info["fill"], arrays["origin"]
     error = np.stack([arrays[f"{name}_error"] for name in NAMES]) if "vx_error" in arrays else None
     skill = arrays.get("skill")
-    if skill is None and error is not None:
-        skill = skills(stacks, error, origin)
+    if skill is None and error is not None:  # format version 1 holds no skill
+        skill = skills(component_stacks((vx, vy)), error, origin)
     report = Report(
-        origin,
-        arrays["rejected"],
-        error,
-        fill["method"] and METHODS[fill["method"]](**fill["settings"]),
-        fill["seed"],
-        fill["threshold"],
-        tuple(fill["periodic"]),
+        origin=origin,
+        rejected=arrays["rejected"],
+        error=error,
+        method=fill["method"] and METHODS[fill["method"]](**fill["settings"]),
+        seed=fill["seed"],
+        threshold=fill["threshold"],
+        periodic=tuple(fill["periodic"]),
         guides=tuple(fill["guides"]) if fill.get("guides") else None,
         skill=skill,
     )

@@ -3,30 +3,32 @@
 import numbers
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+
+import astropy.units as u
 
 from .._containers import unwrap
 from .._methods import GappyFrame, GapValues, Kriging, Method, fill_regions, resolve
+from .._types import Data, Domain, ImagesOrList, Mask, Outliers, Seed
 from .assemble import assemble
 from .plan import plan_frames
 from .run import run
 
 
 def ensemble(
-    data: Any,
+    data: Data,
     members: int,
     *,
-    method: Any = "kriging",
-    mask: Any = None,
-    magnetogram: Any = None,
-    threshold: Any = None,
-    outliers: Any = None,
-    domain: Any = None,
+    method: str | Kriging = "kriging",
+    mask: Mask | None = None,
+    magnetogram: ImagesOrList | None = None,
+    threshold: u.Quantity | None = None,
+    outliers: Outliers | None = None,
+    domain: Domain | None = None,
     periodic: bool | tuple[bool, bool] = False,
-    guide: Any = None,
-    rng: Any = None,
+    guide: ImagesOrList | None = None,
+    rng: Seed | None = None,
     progress: bool | None = None,
-) -> list[Any]:
+) -> list[Data]:
     """
     Return equally likely fills that all agree with the measurements.
 
@@ -36,7 +38,7 @@ def ensemble(
 
     Parameters
     ----------
-    data
+    data : Map, cube, sequence, FlowField, array or tuple
         As for `inpaint`.
     members : int
         The number of fills, up to 100,000. Their mean nears the kriging estimate.

@@ -1,38 +1,63 @@
 """The pipeline: unwrap the container, find the gaps, fill arrays, wrap again."""
 
-from typing import Any
+from typing import Literal, TypedDict, Unpack, overload
+
+import astropy.units as u
 
 from .._containers import unwrap
-from .._methods import fill, resolve
+from .._methods import Method, fill, resolve
 from .._notices import warn
+from .._types import Data, Domain, ImagesOrList, Mask, Outliers, Seed
 from .assemble import assemble
 from .plan import plan_frames
+from .report import Report
 from .run import run
 from .trials.choice import auto_window, choose
 
 NO_GAPS = "There are no gaps, so nothing was filled. Track with a threshold, or pass magnetogram= or outliers= here."
 
 
+class Options(TypedDict, total=False):
+    """The keywords of `inpaint`. Its overloads use this to tell an editor when a report comes back too."""
+
+    method: str | Method
+    mask: Mask | None
+    magnetogram: ImagesOrList | None
+    threshold: u.Quantity | None
+    outliers: Outliers | None
+    domain: Domain | None
+    periodic: bool | tuple[bool, bool]
+    guide: ImagesOrList | None
+    rng: Seed | None
+    progress: bool | None
+
+
+@overload
+def inpaint(data: Data, *, return_report: Literal[False] = False, **options: Unpack[Options]) -> Data: ...
+@overload
+def inpaint(data: Data, *, return_report: Literal[True], **options: Unpack[Options]) -> tuple[Data, Report]: ...
+@overload
+def inpaint(data: Data, *, return_report: bool, **options: Unpack[Options]) -> Data | tuple[Data, Report]: ...
 def inpaint(
-    data: Any,
+    data: Data,
     *,
-    method: Any = "mmc",
-    mask: Any = None,
-    magnetogram: Any = None,
-    threshold: Any = None,
-    outliers: Any = None,
-    domain: Any = None,
+    method: str | Method = "mmc",
+    mask: Mask | None = None,
+    magnetogram: ImagesOrList | None = None,
+    threshold: u.Quantity | None = None,
+    outliers: Outliers | None = None,
+    domain: Domain | None = None,
     periodic: bool | tuple[bool, bool] = False,
-    guide: Any = None,
-    rng: Any = None,
+    guide: ImagesOrList | None = None,
+    rng: Seed | None = None,
     progress: bool | None = None,
     return_report: bool = False,
-) -> Any:
+) -> Data | tuple[Data, Report]:
     """
     Fill the gaps in a flow map.
 
     Maps, cubes, their sequences and collections, and `FlowField` have this function as their method ``inpaint``.
-    Measured pixels come back bit for bit, and the input is never changed.
+    Measured pixels come back bit for bit, unless the method is told to denoise. The input is never changed.
 
     Parameters
     ----------
@@ -71,7 +96,7 @@ def inpaint(
 
     Returns
     -------
-    filled
+    filled : Map, cube, sequence, FlowField, array or tuple
         Of the same kind as ``data``, with its coordinates, unit and metadata. Integers become float64.
     report : `Report`
         Only with ``return_report``.
@@ -87,7 +112,9 @@ def inpaint(
     >>> import astropy.units as u
     >>> import sunpy_vfill as vf
     >>> scene = vf.sample.scene()
-    >>> filled = scene.flow.vx.inpaint(magnetogram=scene.magnetogram, threshold=30 * u.G, rng=1)
+    >>> filled = scene.flow.vx.inpaint(
+    ...     magnetogram=scene.magnetogram, threshold=30 * u.G, rng=1
+    ... )
     >>> filled.unit, filled.meta["vf_meth"]
     (Unit("km / s"), 'mmc')
     """
@@ -110,7 +137,9 @@ def inpaint(
     )
     window = auto_window(contents, plan) if settings is None else settings._window
     chosen = settings or choose(contents, plan, window, progress)
-    filled, report = assemble(contents, plan, run(contents, plan, chosen, fill, progress, window), chosen)
-    if "vf_sigma" in contents.parts[0][0].cards and report._is_empty():
+    results = run(contents, plan, chosen, fill, progress, window)
+    filled, report = assemble(contents, plan, results, chosen)
+    tracked_here = "vf_sigma" in contents.parts[0][0].cards
+    if tracked_here and report._is_empty():
         warn(NO_GAPS)
     return (filled, report) if return_report else filled

@@ -6,33 +6,36 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any
 
+import astropy.units as u
 import dask
 import numpy as np
 from astropy.nddata import NDData
 
 from .._containers import Contents, Frame, FrameStack, is_lazy
+from .._containers.base import Pixels
 from .._containers.nddata import POWERS
 from .._containers.remake import standard_deviations
-from .._gaps.companions import companion_frames, frame_label, match
+from .._gaps.companions import Offered, companion_frames, frame_label, match
 from .._gaps.outliers import check_rule
 from .._gaps.survey import FrameInputs
 from .._gaps.weak_field import assign, check_threshold
 from .._methods import Periodic
 from .._notices import warn
+from .._types import Domain, ImagesOrList, Mask, Outliers, Promise, Seed
 from .report import merged_origin
 
 
 def plan_frames(
     contents: Contents,
     *,
-    mask: Any,
-    magnetogram: Any,
-    threshold: Any,
-    outliers: Any,
-    domain: Any,
-    periodic: Any,
-    guide: Any,
-    rng: Any,
+    mask: Mask | None,
+    magnetogram: Offered | None,
+    threshold: u.Quantity | None,
+    outliers: Outliers | None,
+    domain: Domain | None,
+    periodic: bool | tuple[bool, bool],
+    guide: ImagesOrList | None,
+    rng: Seed | None,
     weighs: bool,
     keep_lazy: bool = True,
 ) -> list[FrameInputs]:
@@ -40,13 +43,17 @@ def plan_frames(
     if not contents.parts:
         raise ValueError("Got data as an empty container; give at least one frame.")
     lazy = keep_lazy and contents.lazy
-    gauss, wraps = check_threshold(threshold, magnetogram), check_periodic(periodic)
+    gauss = check_threshold(threshold, magnetogram)
+    wraps = check_periodic(periodic)
     check_rule(outliers, [stack.unit for part in contents.parts for stack in part])
     if isinstance(domain, str) and domain != "all":
         raise ValueError(f"Got domain={domain!r}; give a boolean array, 'all' or None.")
-    guides = [] if guide is None else guide if isinstance(guide, list | tuple) else [guide]
-    guide_frames = [companion_frames("guide", item, lazy) for item in guides]
-    seed, share = check_seed(rng), _sharer() if lazy else lambda item: item
+    guides = guide if isinstance(guide, list | tuple) else [guide]
+    guide_frames = [] if guide is None else [companion_frames("guide", item, lazy) for item in guides]
+    seed = check_seed(rng)
+    share = _sharer(lazy)
+    # One frame that was cut from a series gets the random numbers that it would have got there.
+    first_stream = frame_number(contents) or 0
 
     plan: list[FrameInputs] = []
     for run in contents.series():
@@ -60,8 +67,6 @@ def plan_frames(
         lost = [record_is_lost(part) for part in run.parts for _ in range(part[0].count)]
         fields = [[] for _ in frames] if magnetogram is None else assign(magnetogram, times, lazy)
         matches = [match("guide", [frame.seconds for frame in series], times) for series in guide_frames]
-        # One frame that was cut from a series gets the random numbers that it would have got there.
-        first_stream = frame_number(contents) or 0
         for index, components in enumerate(frames):
             inputs = FrameInputs(
                 label=frame_label(len(plan), times[index]),
@@ -87,44 +92,51 @@ def plan_frames(
 def frame_number(contents: Contents) -> int | None:
     """Return the place of a single frame in the series that it came from, if its header tells."""
     first = contents.parts[0][0]
-    number = first.cards.get("vf_frame") if len(contents.parts) == 1 == first.count else None
+    if len(contents.parts) > 1 or first.count > 1:
+        return None
+    number = first.cards.get("vf_frame")
     return number if isinstance(number, int) and number >= 0 else None
 
 
 def record_is_lost(stacks: Sequence[FrameStack]) -> bool:
-    """Tell whether data holds filled pixels of which nothing says where they are."""
+    """Tell whether the data was filled before, but no longer tells which of its pixels."""
     return any(stack.cards.get("vf_lost") or ("vf_meth" in stack.cards and stack.report is None) for stack in stacks)
 
 
-def _noise(stack: FrameStack, weighs: bool, lazy: bool) -> list[Any]:
+def _noise(stack: FrameStack, weighs: bool, lazy: bool) -> Sequence[Pixels | None]:
     """Return the standard deviations of each frame's values, or None for each."""
-    if stack.uncertainty is None or not weighs:
+    noise = standard_deviations(stack) if weighs else None
+    if noise is None:
         return [None] * stack.count
     if not isinstance(stack.uncertainty, tuple(POWERS)):
         warn(
             "The data's uncertainty is of unknown kind, and is taken as standard deviations. Give a StdDevUncertainty."
         )
-    return stack.split(standard_deviations(stack), lazy)
+    return stack.split(noise, lazy)
 
 
-def _earlier(part: tuple[FrameStack, ...], lazy: bool) -> list[Any]:
+def _earlier(part: tuple[FrameStack, ...], lazy: bool) -> Sequence[Pixels | None]:
     """Return the origin codes that an earlier fill left in each frame of a part, or None for each."""
     origins = [stack.report.origin for stack in part if stack.report is not None]
     return part[0].split(reduce(merged_origin, origins), lazy) if origins else [None] * part[0].count
 
 
-def _sharer() -> Callable[[Any], Any]:
-    """Return a function that puts an array or a frame into a Dask graph once, however many tasks need it."""
-    seen: dict[Any, Any] = {}
+def _sharer(lazy: bool) -> Callable[[Any], Any]:
+    """Return a function that puts an array, or those of a frame, into a Dask graph once, however many tasks need it."""
+    if not lazy:
+        return lambda item: item
+    seen: dict[tuple[object, ...], Promise] = {}
 
     def share(item: Any) -> Any:
         if isinstance(item, Frame):
             return replace(item, data=share(item.data), mask=share(item.mask))
         if not isinstance(item, np.ndarray):
             return item
+        # Equal views of one array are told by their place in memory. The promise keeps the array alive, so no other
+        # array can take that place.
         place = (item.__array_interface__["data"][0], item.shape, item.strides, item.dtype)
         if place not in seen:
-            seen[place] = dask.delayed(item, traverse=False)  # this keeps the array alive, so its place stays its own
+            seen[place] = dask.delayed(item, traverse=False)
         return seen[place]
 
     return share
@@ -138,7 +150,7 @@ def check_periodic(periodic: Any) -> Periodic:
     return bool(pair[0]), bool(pair[1])
 
 
-def check_seed(rng: Any) -> int:
+def check_seed(rng: Seed | None) -> int:
     """Return a seed that can be recorded: the one given, or one drawn from ``rng``."""
     remedy = f"Got rng={rng!r}; give a whole number that is not negative, a numpy Generator or None."
     if isinstance(rng, numbers.Integral) and not isinstance(rng, bool):
@@ -150,18 +162,19 @@ def check_seed(rng: Any) -> int:
     return int(np.random.default_rng(rng).integers(2**53))  # exact even if a reader takes it for a float
 
 
-def spread(name: str, value: Any, stacks: list[FrameStack], lazy: bool = False) -> list[Any]:
+def spread(name: str, value: Mask | None, stacks: list[FrameStack], lazy: bool = False) -> Sequence[Pixels | None]:
     """Return a boolean argument's image for each frame. It is one image for all, or is shaped like the data."""
     if value is None:
         return [None] * sum(stack.count for stack in stacks)
     if len(stacks) > 1 and isinstance(value, list | tuple) and len(value) == len(stacks) and np.ndim(value[0]) > 1:
         return [image for item, stack in zip(value, stacks) for image in spread(name, item, [stack], lazy)]
     value = value.data if isinstance(value, NDData) else value
-    array = value if is_lazy(value) else np.asarray(np.ma.filled(value, name != "domain"))
+    # A masked entry is a gap in a mask, and lies outside a domain.
+    array = value if is_lazy(value) else np.asarray(np.ma.filled(np.asanyarray(value), name != "domain"))
     if array.dtype != bool:
-        sense = (
-            "the field exists" if name == "domain" else "a pixel is a gap. FLCT's vm means the opposite: use vm == 0"
-        )
+        sense = "a pixel is a gap. FLCT's vm means the opposite: use vm == 0"
+        if name == "domain":
+            sense = "the field exists"
         raise TypeError(f"Got {name} of type {array.dtype}; give booleans that are True where {sense}.")
     first = stacks[0]
     if all(array.shape == stack.frame_shape for stack in stacks):

@@ -1,15 +1,25 @@
 """What a fill did."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+import astropy.units as u
 import dask
 import numpy as np
 
 from .._containers import is_lazy
 from .._coordinates import Grid
 from .._methods import Origin, Periodic, is_filled
+from .._types import Array
 from .trust import depths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A report's arrays are NumPy's, except for lazy data and for sequences of unequal shapes. "| Any" lets an editor offer
+# an array's methods, without making its user rule out those two cases first. Other lazy parts do likewise.
+PerPixel: TypeAlias = np.ndarray | Any
 
 ORIGIN_NAMES = {
     Origin.MEASURED: "measured",
@@ -35,7 +45,8 @@ class Report:
     --------
     >>> import numpy as np
     >>> import sunpy_vfill as vf
-    >>> _, report = vf.inpaint(np.array([[1.0, np.nan, 3.0, 4.0]]), method="harmonic", rng=7, return_report=True)
+    >>> vx = np.array([[1.0, np.nan, 3.0, 4.0]])
+    >>> _, report = vf.inpaint(vx, method="harmonic", rng=7, return_report=True)
     >>> report
     Report: 1 gaps in 4 pixels (25.0%), 0 of them rejected as outliers
       measured: 3
@@ -44,41 +55,43 @@ class Report:
       seed: 7
     """
 
-    #: How each pixel got its value, as `Origin` codes.
-    origin: Any
-    #: The measured pixels that were discarded as outliers.
-    rejected: Any
-    #: One standard deviation at filled and denoised pixels and NaN elsewhere, in each component's own unit, with components first
-    #: for a pair. None if the method gives no error.
-    error: Any
+    #: An array of `Origin` codes, which tell how each pixel got its value.
+    origin: PerPixel
+    #: A boolean array of the measured pixels that were discarded as outliers.
+    rejected: PerPixel
+    #: An array of one standard deviation at filled and denoised pixels, and NaN elsewhere. It is in each component's
+    #: own unit, with the components first for a pair. None if the method gives no error.
+    error: PerPixel
     #: The method's settings, such as an `MMC`. None for a flow that another program filled.
     method: Any
-    #: Pass this as ``rng`` to repeat the run.
+    #: The seed, a whole number. Pass it as ``rng`` to repeat the run.
     seed: int | None
-    #: The magnetic threshold in gauss, one for each frame if they differ; None without a magnetogram.
-    threshold: Any
-    #: Whether y and x wrapped.
+    #: The magnetic threshold as a Quantity in gauss, with one for each frame if they differ. None without a
+    #: magnetogram.
+    threshold: u.Quantity | Any
+    #: Two booleans: whether y and x wrapped.
     periodic: Periodic
-    _grid: Grid | None = field(default=None)
-    #: For each guide, whether it helped in any frame and so was used. None without a guide.
-    guides: Any = None
-    #: The share of the flow's variance that the estimate explains, from 0 to 1: one minus the squared `error` over
-    #: that variance. It is 1 where a measurement was kept, and NaN where there is no value. None if the method gives no error.
-    skill: Any = None
+    _grid: Grid | None = None
+    #: A boolean for each guide: whether it helped in any frame, and so was used. None without a guide.
+    guides: tuple[bool, ...] | Any = None
+    #: An array of the share of the flow's variance that the estimate explains, from 0 to 1: one minus the squared
+    #: `error` over that variance. It is 1 where a measurement was kept, and NaN where there is no value. None if the
+    #: method gives no error.
+    skill: PerPixel = None
     _axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
     _seconds: tuple[float | None, ...] = ()  # of each frame, for the titles of pictures
 
     @property
-    def filled(self) -> Any:
-        """The pixels that were given a value."""
+    def filled(self) -> PerPixel:
+        """A boolean array of the pixels that were given a value."""
         if isinstance(self.origin, list):
             return [is_filled(origin) for origin in self.origin]
         return is_filled(self.origin)
 
     @property
-    def depth(self) -> Any:
+    def depth(self) -> PerPixel:
         """
-        The distance in pixels to the nearest measured pixel of the same frame.
+        An array of the distance in pixels to the nearest measured pixel of the same frame.
 
         It is 0 where measured, NaN outside the domain, and infinite in a frame without a measurement.
 
@@ -86,7 +99,8 @@ class Report:
         --------
         >>> import numpy as np
         >>> import sunpy_vfill as vf
-        >>> _, report = vf.inpaint(np.array([[1.0, np.nan, np.nan]]), return_report=True)
+        >>> vx = np.array([[1.0, np.nan, np.nan]])
+        >>> _, report = vf.inpaint(vx, return_report=True)
         >>> report.depth
         array([[0., 1., 2.]], dtype=float32)
         """
@@ -98,21 +112,29 @@ class Report:
         """
         Return the report with every lazy part computed, which fills all frames.
 
+        Returns
+        -------
+        Report
+
         Examples
         --------
         >>> import dask.array as da
         >>> import numpy as np
         >>> import sunpy_vfill as vf
-        >>> _, report = vf.inpaint(da.from_array([[1.0, np.nan]]), return_report=True)
+        >>> vx = da.from_array([[1.0, np.nan]])
+        >>> _, report = vf.inpaint(vx, return_report=True)
         >>> report.compute().filled
         array([[False,  True]])
         """
         if not is_lazy(self._origins[0]):
             return self
-        names = ["origin", "rejected", "error", "skill", "threshold", "guides"] + ["method"] * is_lazy(self.method)
-        return replace(self, **dict(zip(names, dask.compute(*(getattr(self, name) for name in names)))))
+        names = ["origin", "rejected", "error", "skill", "threshold", "guides"]
+        if is_lazy(self.method):
+            names.append("method")
+        values = dask.compute(*(getattr(self, name) for name in names))
+        return replace(self, **dict(zip(names, values)))
 
-    def plot(self, axes: Any = None, *, frame: int | None = None) -> Any:
+    def plot(self, axes: "Axes | None" = None, *, frame: int | None = None) -> "Axes":
         """
         Draw how each pixel got its value.
 
@@ -131,7 +153,8 @@ class Report:
         --------
         >>> import sunpy_vfill as vf
         >>> scene = vf.sample.scene()
-        >>> axes = scene.flow.inpaint(magnetogram=scene.magnetogram).report.plot()
+        >>> flow = scene.flow.inpaint(magnetogram=scene.magnetogram)
+        >>> axes = flow.report.plot()
         """
         from .._plots.axes import check_frame, frame_title
         from .._plots.origins import draw_origin
@@ -143,14 +166,14 @@ class Report:
         grid = self._grid if self._grid and self._grid.shape == origin.shape else None
         return draw_origin(origin, discarded, ORIGIN_NAMES, grid, axes, title)
 
-    def _frames(self, arrays: Any) -> list[Any]:
-        moved = [
-            np.moveaxis(array, self._axes, (-2, -1)) for array in (arrays if isinstance(arrays, list) else [arrays])
-        ]
+    def _frames(self, arrays: PerPixel) -> list[Array]:
+        """Cut one of the report's arrays into frames."""
+        arrays = arrays if isinstance(arrays, list) else [arrays]
+        moved = [np.moveaxis(array, self._axes, (-2, -1)) for array in arrays]
         return [array[index] for array in moved for index in np.ndindex(array.shape[:-2])]
 
     @property
-    def _origins(self) -> list[Any]:
+    def _origins(self) -> list[Array]:
         return self.origin if isinstance(self.origin, list) else [self.origin]
 
     def _component(self, index: int) -> "Report":
@@ -164,7 +187,7 @@ class Report:
     def __repr__(self) -> str:
         lines = ["Report: lazy; call compute() for the counts"]
         if not is_lazy(self._origins[0]):
-            counts = {code: sum(np.count_nonzero(part == code) for part in self._origins) for code in Origin}
+            counts = {code: sum(int(np.count_nonzero(part == code)) for part in self._origins) for code in Origin}
             rejected = sum(map(np.count_nonzero, self.rejected))
             lines = summary(counts, int(rejected))
         if self.method is not None:
@@ -175,17 +198,18 @@ class Report:
         if self.threshold is not None and not is_lazy(self.threshold):
             ends = np.unique([self.threshold.value.min(), self.threshold.value.max()])
             lines.append(f"  threshold: {' to '.join(f'{end:.4g}' for end in ends)} G")
-        return "\n".join(lines if self.seed is None else [*lines, f"  seed: {self.seed}"])
+        if self.seed is not None:
+            lines.append(f"  seed: {self.seed}")
+        return "\n".join(lines)
 
 
-def least_measured(first: Any, second: Any) -> Any:
-    """Return the higher of two origin codes, but a filled one before a denoised one."""
-    return np.where(
-        is_filled(first) == is_filled(second), np.maximum(first, second), np.where(is_filled(first), first, second)
-    )
+def least_measured(first: Array, second: Array) -> Array:
+    """Return the higher of two origin codes, except that a filled pixel outranks a denoised one."""
+    filled_one = np.where(is_filled(first), first, second)
+    return np.where(is_filled(first) == is_filled(second), np.maximum(first, second), filled_one)
 
 
-def merged_origin(first: Any, second: Any) -> Any:
+def merged_origin(first: Array, second: Array) -> Array:
     """Return the origins of what is made from two images: measured where both are, and missing where either is."""
     origin = least_measured(first, second)
     for code in (Origin.UNFILLED, Origin.OUTSIDE):
@@ -196,19 +220,20 @@ def merged_origin(first: Any, second: Any) -> Any:
 def paired(x: Report | None, y: Report | None) -> Report | None:
     """Return the report of a flow from those of its components."""
     if x is None or y is None:
-        return (only := x or y) and replace(only, error=None, skill=None)
+        only = x or y
+        return None if only is None else replace(only, error=None, skill=None)
     error = None if x.error is None or y.error is None else np.stack([x.error, y.error])
     if x.origin is y.origin:
         return replace(x, error=error)
-    origin, skill = merged_origin(x.origin, y.origin), None if error is None else (x.skill + y.skill) / 2
+    origin = merged_origin(x.origin, y.origin)
+    skill = None if error is None else (x.skill + y.skill) / 2
     return replace(x, origin=origin, rejected=x.rejected | y.rejected, error=error, skill=skill)
 
 
-def summary(counts: dict[Origin, Any], rejected: int) -> list[str]:
+def summary(counts: Mapping[Origin, int], rejected: int) -> list[str]:
     """Return lines that tell how many pixels have each origin."""
     pixels = sum(counts.values()) - counts[Origin.OUTSIDE]
     gaps = pixels - counts[Origin.MEASURED] - counts[Origin.DENOISED]
-    head = (
-        f"Report: {gaps} gaps in {pixels} pixels ({gaps / max(pixels, 1):.1%}), {rejected} of them rejected as outliers"
-    )
+    share = gaps / max(pixels, 1)
+    head = f"Report: {gaps} gaps in {pixels} pixels ({share:.1%}), {rejected} of them rejected as outliers"
     return [head, *(f"  {name}: {counts[code]}" for code, name in ORIGIN_NAMES.items() if counts[code])]

@@ -2,26 +2,27 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import dask
 import numpy as np
 from scipy import ndimage
 
 from .._containers import FrameStack, is_lazy, plane
+from .._containers.base import Pixels
 from .._methods import Origin, Periodic, is_measured
+from .._types import Array
 
 
 def depth_of(measured: np.ndarray, periodic: Periodic) -> np.ndarray:
     """Return the distance to the nearest measured pixel of one frame."""
     if not measured.any():
         return np.full(measured.shape, np.inf)
-    margins = [size // 2 * wrap for size, wrap in zip(measured.shape, periodic)]
+    margins = [size // 2 if wrap else 0 for size, wrap in zip(measured.shape, periodic)]
     depth = ndimage.distance_transform_edt(np.pad(~measured, [(margin, margin) for margin in margins], mode="wrap"))
     return depth[margins[0] : margins[0] + measured.shape[0], margins[1] : margins[1] + measured.shape[1]]
 
 
-def depths(origin: Any, axes: tuple[int, int], periodic: Periodic) -> Any:
+def depths(origin: Array, axes: tuple[int, int], periodic: Periodic) -> Array:
     """Return `Report.depth` for an array of origin codes whose y and x are these axes."""
     frames = np.moveaxis(origin, axes, (-2, -1))
     work = partial(_depths, periodic=periodic)
@@ -31,11 +32,13 @@ def depths(origin: Any, axes: tuple[int, int], periodic: Periodic) -> Any:
     return np.moveaxis(work(frames), (-2, -1), axes)
 
 
-def skill_of(images: Sequence[Any], errors: Sequence[Any], origin: Any, factors: Any) -> np.ndarray:
+def skill_of(
+    images: Sequence[Pixels], errors: Sequence[Pixels], origin: Pixels, factors: Sequence[float] | np.ndarray
+) -> np.ndarray:
     """
     Return `Report.skill` for one frame. ``factors`` bring the components to one unit.
 
-    The flow's variance is that of the estimate, plus the mean squared error, which is the part that it leaves out.
+    An estimate varies less than the true flow, by its mean squared error. So the flow's variance is the sum of the two.
     """
     origin = plane(origin)
     filled = origin > Origin.UNFILLED  # or denoised
@@ -51,7 +54,7 @@ def skill_of(images: Sequence[Any], errors: Sequence[Any], origin: Any, factors:
     return skill
 
 
-def skills(stacks: Sequence[FrameStack], error: Any, origin: Any) -> Any:
+def skills(stacks: Sequence[FrameStack], error: Array, origin: Array) -> Array:
     """Return `Report.skill` for all frames of a flow."""
     first = stacks[0]
     lazy = any(map(is_lazy, (error, origin, *(stack.data for stack in stacks))))

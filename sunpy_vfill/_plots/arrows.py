@@ -1,15 +1,19 @@
 """A flow as arrows."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from matplotlib.colors import to_rgba
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.transforms import offset_copy
+from matplotlib.typing import ColorType
 
 from .._containers.maps import colour_limits
+from .._types import Limit
 from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
 COLOURS = ("#ff4d00", "#0a55c8")  # measured, filled
@@ -19,17 +23,17 @@ FAINTEST, BOLDEST = 0.14, 0.8  # the opacity of filled arrows with no trust, and
 
 def draw_arrows(
     still: Still,
-    axes: Any,
+    axes: Axes | None,
     step: int | None = None,
-    scale: Any = None,
-    colors: tuple[Any, Any] | None = None,
-    cmap: Any = "gray",
-    vmin: Any = None,
-    vmax: Any = None,
+    scale: Limit | None = None,
+    colors: tuple[ColorType, ColorType] | None = None,
+    cmap: str | Colormap = "gray",
+    vmin: Limit | None = None,
+    vmax: Limit | None = None,
     colorbar: bool = True,
     legend: bool = True,
     **kwargs: Any,
-) -> Any:
+) -> Axes:
     """Draw arrows on a background image."""
     shape = still.trust.shape
     if step is not None and (not isinstance(step, int | np.integer) or step < 1):
@@ -39,13 +43,15 @@ def draw_arrows(
         raise ValueError(f"Got colors={colors!r}; give two colours, for the measured and the filled arrows.")
     colours = [kwargs.pop("color")] * 2 if "color" in kwargs else colors or COLOURS
     axes = axes_on(axes, still.grid, shape, still.title, legend_rows=1)
-    inches = axes.get_position(original=True).size * axes.figure.bbox.size / axes.figure.dpi
-    step = step or max(1, round(max(shape[::-1] / inches) / PER_INCH))
+    if step is None:
+        inches = np.multiply(axes.get_position(original=True).size, axes.figure.bbox.size) / axes.figure.dpi
+        pixels_per_inch = max(np.divide(shape[::-1], inches))
+        step = max(1, round(pixels_per_inch / PER_INCH))
     if still.background is not None:
         shown = axes.imshow(still.background, cmap, origin="lower", vmin=chosen["vmin"], vmax=chosen["vmax"])
         if colorbar:
             magnetic = still.background_unit is not None and still.background_unit.is_equivalent(u.G)
-            unit = u.G if still.background_unit == u.G else still.background_unit
+            unit = u.G if still.background_unit == u.G else still.background_unit  # Mx/cm2 is labelled as G
             add_colorbar(axes, shown, "Magnetic field" if magnetic else "", unit, "both")
     known = np.isfinite(still.arrows).all(axis=0)
     filled = np.zeros(shape, bool) if still.filled is None else still.filled
@@ -64,7 +70,7 @@ def draw_arrows(
             own = {"color": paint, "label": label, "width": width * step, "zorder": 2 if label == "filled" else 2.1}
             if "width" in kwargs:
                 own["units"] = "width"  # as matplotlib means a width
-            options = style | own | {key: value for key, value in kwargs.items() if key != "alpha"}
+            options: dict[str, Any] = style | own | {key: value for key, value in kwargs.items() if key != "alpha"}
             drawn = axes.quiver(x, y, *still.arrows[:, y, x], **options)
             quiver = quiver or drawn
             handles.append(Patch(color=colour, label=label, alpha=BOLDEST**3 if label == "filled" else None))
@@ -74,13 +80,16 @@ def draw_arrows(
     return axes
 
 
-def scales(stills: Sequence[Still], scale: Any = None, vmin: Any = None, vmax: Any = None) -> dict[str, Any]:
+def scales(
+    stills: Sequence[Still], scale: Limit | None = None, vmin: Limit | None = None, vmax: Limit | None = None
+) -> dict[str, Any]:
     """Return the speed of an arrow one step long and the background's limits: as given, or to suit these frames."""
     first = stills[0]
     speed = in_unit("scale", scale, first.unit)
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"Got scale={scale}; give a speed above zero.")
     if speed is None:
+        # The upper quartile of the speeds at the most trusted pixels, rounded to one digit
         speeds = np.array([np.hypot(*still.arrows) for still in stills])
         trusted = np.isfinite(speeds) & np.array([still.trust >= np.quantile(still.trust, 0.9) for still in stills])
         speeds = speeds[trusted] if trusted.any() else speeds[np.isfinite(speeds)]
@@ -89,7 +98,7 @@ def scales(stills: Sequence[Still], scale: Any = None, vmin: Any = None, vmax: A
     if first.background is not None:
         images = np.array([still.background for still in stills])
         usual = colour_limits(images) or (-1, 1)
-        if np.nanmin(images, initial=np.inf) >= 0 and np.isfinite(images).any():
+        if np.nanmin(images, initial=np.inf) >= 0 and np.isfinite(images).any():  # an intensity, which has no sign
             usual = tuple(np.nanquantile(images, [0.002, 0.998]))
         elif limits[0] is None and limits[1] is not None and usual[0] == -usual[1]:
             usual = -limits[1], limits[1]
@@ -98,20 +107,26 @@ def scales(stills: Sequence[Still], scale: Any = None, vmin: Any = None, vmax: A
 
 
 def _places(measured: np.ndarray, step: int) -> np.ndarray:
-    """Return a pixel in each square of a lattice: its centre, or a measured one near that if a third is measured."""
-    rows, columns = (-(-size // step) for size in measured.shape)
+    """
+    Return the pixels that get an arrow: one in each square whose side is ``step``.
+
+    That is the square's centre; but if at least a third of it is measured, the measured pixel nearest to its centre.
+    """
+    rows, columns = (math.ceil(size / step) for size in measured.shape)
     padded = np.zeros((rows * step, columns * step), bool)
     padded[: measured.shape[0], : measured.shape[1]] = measured
     cells = padded.reshape(rows, step, columns, step).transpose(0, 2, 1, 3).reshape(rows, columns, -1)
     centre = [min(step, size) // 2 for size in measured.shape]
     distance = np.hypot(*(np.indices((step, step)).reshape(2, -1) - np.reshape(centre, (2, 1))))
-    best = np.where(cells.mean(axis=2) >= 1 / 3, np.where(cells, distance, np.inf).argmin(axis=2), distance.argmin())
+    nearest_measured = np.where(cells, distance, np.inf).argmin(axis=2)
+    best = np.where(cells.mean(axis=2) >= 1 / 3, nearest_measured, distance.argmin())
     places = np.zeros(padded.shape, bool)
     places[*(np.indices((rows, columns)) * step + np.divmod(best, step))] = True
     return places[: measured.shape[0], : measured.shape[1]]
 
 
 def _add_key(axes: Any, quiver: Any, speed: float, unit: u.UnitBase | None, x: float) -> None:
+    """Put an arrow of a known speed just above the picture."""
     key = axes.quiverkey(
         quiver,
         x,

@@ -1,12 +1,17 @@
 """What the pictures share: the frame that they show, their axes, title, legend and colour bar."""
 
 import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import astropy.units as u
 import matplotlib.pyplot as plt
 import numpy as np
+from astropy.visualization.wcsaxes import WCSAxes
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import ScalarFormatter
 from matplotlib.transforms import Bbox, TransformedBbox
@@ -17,6 +22,7 @@ from .._coordinates.record import wcs_cards
 from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._methods import Periodic
 from .._notices import quiet
+from .._types import Limit
 
 AXIS_NAMES = {"HPLN": "Helioprojective", "CRLN": "Carrington", "HGLN": "Stonyhurst"}
 LEGEND_HEIGHT = 15  # points between the picture and its title, for each row of a legend
@@ -31,7 +37,7 @@ class Still:
     filled: np.ndarray | None  # None where that is not known
     trust: np.ndarray  # from 0 to 1
     error: np.ndarray | None
-    divergence: Any  # a function that returns it in 1/s, or raises an error that says what is missing
+    divergence: Callable[[], np.ndarray]  # returns it in 1/s, or raises an error that says what is missing
     background: np.ndarray | None
     background_unit: u.UnitBase | None
     periodic: Periodic
@@ -39,7 +45,7 @@ class Still:
     title: str
 
 
-def check_frame(frame: Any, count: int) -> int:
+def check_frame(frame: int | None, count: int) -> int:
     """Return the number of the frame to draw, which is the first by default."""
     if frame is not None and not (isinstance(frame, numbers.Integral) and -count <= int(frame) < count):
         raise ValueError(f"Got frame={frame!r} for {count} frames; give a number from 0 to {count - 1}.")
@@ -54,10 +60,12 @@ def frame_title(seconds: float | None, index: int, count: int) -> str:
 
 def date_text(seconds: float) -> str:
     """Return a time for a title."""
-    return time_text(seconds, 0).replace("T", " ") + " UTC" if is_dated(seconds) else f"t = {time_text(seconds)}"
+    if not is_dated(seconds):
+        return f"t = {time_text(seconds)}"
+    return time_text(seconds, 0).replace("T", " ") + " UTC"
 
 
-def in_unit(name: str, value: Any, unit: u.UnitBase | None) -> float | None:
+def in_unit(name: str, value: Limit | None, unit: u.UnitBase | None) -> float | None:
     """Return a limit or a scale as a number in the unit of what is drawn."""
     if not isinstance(value, u.Quantity):
         return value if value is None else float(value)
@@ -75,7 +83,7 @@ def figure_size(shape: tuple[int, ...]) -> tuple[float, float]:
     return width + 2.0, width * aspect + 1.4
 
 
-def add_axes(figure: Figure, grid: Grid | None, *place: Any) -> Any:
+def add_axes(figure: Figure, grid: Grid | None, *place: int) -> Axes:
     """Return new axes on a grid. Those of a grid without coordinates count pixels."""
     with quiet():
         if grid is None or grid.kind == "unknown" or grid.lacks:
@@ -85,7 +93,7 @@ def add_axes(figure: Figure, grid: Grid | None, *place: Any) -> Any:
         return figure.add_subplot(*place, projection=wcs)
 
 
-def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, legend_rows: int = 0) -> Any:
+def axes_on(axes: Axes | None, grid: Grid | None, shape: tuple[int, ...], title: str, legend_rows: int = 0) -> Axes:
     """Return the given axes, the current ones if they are on the grid, or new ones, with their labels."""
     if axes is None:
         if plt.get_fignums() and plt.gcf().axes and _on_grid(plt.gca(), grid):
@@ -96,7 +104,7 @@ def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, le
             axes = add_axes(plt.figure(figsize=figure_size(shape), layout="constrained"), grid)
     elif not _on_grid(axes, grid):
         raise ValueError("axes has other coordinates than the flow; make it with projection=flow.vx, or pass none.")
-    if not hasattr(axes, "coords"):
+    if not hasattr(axes, "coords"):  # plain axes
         axes.set(xlabel=axes.get_xlabel() or "x [pixel]", ylabel=axes.get_ylabel() or "y [pixel]")
     elif grid and grid.on_sphere:
         names = ["latitude", "longitude"] if grid.latitude_first else ["longitude", "latitude"]
@@ -108,14 +116,13 @@ def axes_on(axes: Any, grid: Grid | None, shape: tuple[int, ...], title: str, le
                 coord.set_format_unit(u.Mm)
             coord.set_axislabel(f"{name.lower()} [{coord.get_format_unit()}]")
     axes.set(xlim=(-0.5, shape[1] - 0.5), ylim=(-0.5, shape[0] - 0.5), aspect="equal")
-    # A blank title keeps room for the key of the arrows, which layouts do not see.
+    # Without a title a blank one is set, because layouts would otherwise leave no room for the key of the arrows.
     axes.set_title(title or " ", fontsize="medium", pad=6 + LEGEND_HEIGHT * legend_rows, y=1)
     return axes
 
 
-def add_legend(axes: Any, handles: list[Any], columns: int) -> None:
+def add_legend(axes: Axes, handles: Sequence[Artist], columns: int) -> None:
     """Put a legend above the picture, where it covers no data."""
-    spacing = {"borderpad": 0.2, "borderaxespad": 0.1, "columnspacing": 1.0, "handlelength": 1.1, "handletextpad": 0.4}
     axes.legend(
         handles=handles,
         loc="lower left",
@@ -123,11 +130,15 @@ def add_legend(axes: Any, handles: list[Any], columns: int) -> None:
         ncols=columns,
         fontsize="small",
         frameon=False,
-        **spacing,
+        borderpad=0.2,
+        borderaxespad=0.1,
+        columnspacing=1.0,
+        handlelength=1.1,
+        handletextpad=0.4,
     )
 
 
-def add_colorbar(axes: Any, scale: Any, name: str, unit: u.UnitBase | None, extend: str) -> None:
+def add_colorbar(axes: Axes, scale: ScalarMappable, name: str, unit: u.UnitBase | None, extend: str) -> None:
     """Put a colour bar beside the picture, as high as that is."""
     label = name if unit is None else f"{name} [{unit.to_string('latex_inline')}]".strip()
     aspect = 0.92 / 0.03 * axes.get_data_ratio()
@@ -140,20 +151,19 @@ def add_colorbar(axes: Any, scale: Any, name: str, unit: u.UnitBase | None, exte
     bar.ax.yaxis.set_offset_position("left")
 
 
-def _on_grid(axes: Any, grid: Grid | None) -> bool:
+def _on_grid(axes: Axes, grid: Grid | None) -> bool:
     """Tell whether axes put the grid's pixels in the right place, as plain axes always do."""
-    if (
-        grid is None
-        or grid.kind == "unknown"
-        or not hasattr(axes, "coords")
-        or (axes.wcs.pixel_n_dim, axes.wcs.world_n_dim) != (2, 2)
-    ):
+    if grid is None or grid.kind == "unknown" or not hasattr(axes, "coords"):
         return True
-    wcs, pixels = grid.wcs, np.array([[0, 1, 0.0], [0, 0, 1.0]]) + np.array(grid.shape[::-1])[:, None] // 2
+    theirs, ours = cast(WCSAxes, axes).wcs, grid.wcs
+    if (theirs.pixel_n_dim, theirs.world_n_dim) != (2, 2):
+        return True
+    # Take the central pixel and two neighbours to the world by their WCS, and back by ours.
+    pixels = np.array([[0, 1, 0.0], [0, 0, 1.0]]) + np.array(grid.shape[::-1])[:, None] // 2
     with quiet():
-        values = zip(axes.wcs.pixel_to_world_values(*pixels), axes.wcs.world_axis_units, wcs.world_axis_units)
+        world = zip(theirs.pixel_to_world_values(*pixels), theirs.world_axis_units, ours.world_axis_units)
         try:
-            back = wcs.world_to_pixel_values(*(u.Unit(theirs).to(ours, value) for value, theirs, ours in values))
+            back = ours.world_to_pixel_values(*(u.Unit(old).to(new, value) for value, old, new in world))
         except u.UnitsError:
             return False
     return bool(np.abs(np.array(back) - pixels).max() <= 0.5)

@@ -5,34 +5,40 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap
 from matplotlib.patches import Patch
 
+from .._types import Limit
 from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
 
 def draw_error(
     still: Still,
-    axes: Any,
-    cmap: Any = "magma",
-    vmin: Any = None,
-    vmax: Any = None,
+    axes: Axes | None,
+    cmap: str | Colormap = "magma",
+    vmin: Limit | None = None,
+    vmax: Limit | None = None,
     colorbar: bool = True,
     **kwargs: Any,
-) -> Any:
+) -> Axes:
     """Draw the error, and grey where none is stated."""
     limits = scales([still], vmin, vmax)
-    unstated = np.isnan(np.asarray(still.error)).any()
+    error = np.asarray(still.error)
+    unstated = np.isnan(error).any()
     axes = axes_on(axes, still.grid, still.trust.shape, still.title, legend_rows=int(unstated))
     if unstated:
         add_legend(axes, [Patch(color="0.75", label="no error stated")], columns=1)
     colours = matplotlib.colormaps.get_cmap(cmap).with_extremes(bad="0.75")
-    shown = axes.imshow(still.error, colours, origin="lower", **({} if "norm" in kwargs else limits), **kwargs)
+    if "norm" not in kwargs:
+        kwargs |= limits
+    shown = axes.imshow(error, colours, origin="lower", **kwargs)
     if colorbar:
         add_colorbar(axes, shown, "Error", still.unit, "max")
     return axes
 
 
-def scales(stills: Sequence[Still], vmin: Any = None, vmax: Any = None) -> dict[str, Any]:
+def scales(stills: Sequence[Still], vmin: Limit | None = None, vmax: Limit | None = None) -> dict[str, float]:
     """Return the limits of the error: as given, or to suit these frames."""
     if stills[0].error is None:
         raise ValueError("The flow has no errors to draw; fill it with method='kriging'.")

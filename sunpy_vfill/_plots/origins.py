@@ -1,9 +1,10 @@
 """How each pixel got its value."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
@@ -16,13 +17,20 @@ REJECTED_COLOUR = "#e040d0"
 
 
 def draw_origin(
-    origin: np.ndarray, rejected: np.ndarray, names: Mapping[Origin, str], grid: Grid | None, axes: Any, title: str
-) -> Any:
+    origin: np.ndarray,
+    rejected: np.ndarray,
+    names: Mapping[Origin, str],
+    grid: Grid | None,
+    axes: Axes | None,
+    title: str,
+) -> Axes:
     """Draw a map of origin codes."""
-    colours, codes = (*ORIGIN_COLOURS, REJECTED_COLOUR), np.where(rejected, len(ORIGIN_COLOURS), origin)
-    labels = {int(code): name for code, name in names.items()} | {len(ORIGIN_COLOURS): "rejected as an outlier"}
+    colours = (*ORIGIN_COLOURS, REJECTED_COLOUR)
+    rejected_code = len(ORIGIN_COLOURS)
+    codes = np.where(rejected, rejected_code, origin)
+    labels = {int(code): name for code, name in names.items()} | {rejected_code: "rejected as an outlier"}
     handles = [Patch(fc=colours[code], ec="gray", label=name) for code, name in labels.items() if (codes == code).any()]
-    axes = axes_on(axes, grid, origin.shape, title, legend_rows=-(-len(handles) // 2))
+    axes = axes_on(axes, grid, origin.shape, title, legend_rows=math.ceil(len(handles) / 2))
     axes.imshow(
         codes, ListedColormap(colours), origin="lower", vmin=-0.5, vmax=len(colours) - 0.5, interpolation="nearest"
     )

@@ -5,12 +5,14 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
 from scipy import ndimage
 
 from .._methods import Periodic
 from .._notices import require
+from .._types import Limit
 from .axes import Still, add_colorbar, axes_on, in_unit
 
 FAINTEST = 0.12  # the strength of colour and streaks where there is no trust
@@ -18,14 +20,14 @@ FAINTEST = 0.12  # the strength of colour and streaks where there is no trust
 
 def draw_streamlines(
     still: Still,
-    axes: Any,
-    cmap: Any = "RdBu_r",
-    vmin: Any = None,
-    vmax: Any = None,
+    axes: Axes | None,
+    cmap: str | Colormap = "RdBu_r",
+    vmin: Limit | None = None,
+    vmax: Limit | None = None,
     colorbar: bool = True,
     streaks: bool = True,
     **kwargs: Any,
-) -> Any:
+) -> Axes:
     """Draw the divergence, shaded by the line integral convolution of the flow."""
     divergence = still.divergence()
     ny, nx = divergence.shape
@@ -34,6 +36,7 @@ def draw_streamlines(
     picture = scale.to_rgba(_enlarge(divergence, zoom))
     if streaks:
         picture[..., :3] *= _streaks(_enlarge(still.arrows[0], zoom), _enlarge(still.arrows[1], zoom), still.periodic)
+    # Fade towards white where the flow is trusted little, and leave pixels without a divergence transparent.
     strength = FAINTEST + (1 - FAINTEST) * _enlarge(still.trust, zoom)[..., None]
     picture[..., :3] = 1 - strength * (1 - picture[..., :3])
     picture[..., 3] = np.isfinite(divergence).repeat(zoom, 0).repeat(zoom, 1)
@@ -44,7 +47,7 @@ def draw_streamlines(
     return axes
 
 
-def scales(stills: Sequence[Still], vmin: Any = None, vmax: Any = None) -> dict[str, Any]:
+def scales(stills: Sequence[Still], vmin: Limit | None = None, vmax: Limit | None = None) -> dict[str, Any]:
     """Return the limits of the divergence: as given, or to suit these frames."""
     low, high = in_unit("vmin", vmin, u.s**-1), in_unit("vmax", vmax, u.s**-1)
     if high is None:
@@ -59,6 +62,7 @@ def _enlarge(image: np.ndarray, zoom: int) -> np.ndarray:
 
 
 def _streaks(x: np.ndarray, y: np.ndarray, periodic: Periodic) -> np.ndarray:
+    """Return a brightness (y, x, 1) from 0.4 to 1: random noise, smeared along the flow."""
     edges = {axis: "periodic" if wrap else "closed" for axis, wrap in zip("yx", periodic)}
     noise = ndimage.gaussian_filter(np.random.default_rng(0).random(x.shape), 0.6)
     streaks = require("rlic", "plot").convolve(noise, x, y, kernel=np.hanning(33), boundaries=edges, iterations=2)
