@@ -46,7 +46,7 @@ class Flow(Protocol):
     def vy(self) -> MapOrCube: ...
 
 
-#: Whatever can be filled.
-Fillable: TypeAlias = Images | NDCollection | tuple[Images, Images] | Flow
+#: Whatever can be filled. The tuple is (vx, vy), but an editor cannot always tell a tuple's length.
+Fillable: TypeAlias = Images | NDCollection | tuple[Images, ...] | Flow
 #: The same, for a function that returns the kind that it was given.
 Data = TypeVar("Data", bound=Fillable)

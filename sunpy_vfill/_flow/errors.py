@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from operator import methodcaller
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
@@ -11,6 +11,7 @@ from .._containers.nddata import shallow_copy
 from .._methods import Kriging, resolve
 from .._notices import warn
 from .._pipeline.ensemble import ensemble
+from .._pipeline.inpaint import Options
 from .._pipeline.plan import check_seed
 from .._types import MapOrCube
 from .field import FlowField
@@ -27,7 +28,7 @@ def error_bar(
     derive: Literal["divergence", "vorticity", "speed"] | Callable[[FlowField], MapOrCube],
     *,
     members: int = 32,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> MapOrCube:
     """
     Return a map that is derived from a flow, with the error that the gaps leave in it as its ``uncertainty``.
@@ -81,19 +82,20 @@ def error_bar(
         )
     # A kriged flow is its own best estimate, unless the options ask for other gaps or settings.
     same_gaps = kriged and options.keys() <= {"guide", "rng", "progress"}
-    as_filled = {
+    settings: dict[str, Any] = {
         "method": report.method if report and kriged else "kriging",
         "periodic": report.periodic if report else False,
+        **options,
+        "rng": check_seed(options.get("rng")),
     }
-    options = as_filled | options | {"rng": check_seed(options.get("rng"))}
-    estimate = flow if same_gaps else flow.inpaint(**options)
+    estimate = flow if same_gaps else flow.inpaint(**settings)
     best = function(estimate)
     if not isinstance(best, NDData):
         raise TypeError(f"derive returned a {type(best).__name__}; give a function that returns a Map or a cube.")
-    if best.data.ndim < flow.vx.data.ndim and not resolve(options["method"])._window:
+    if best.data.ndim < flow.vx.data.ndim and not resolve(settings["method"])._window:
         warn(INDEPENDENT)
     squares, scatter = 0.0, 0.0
-    for member in ensemble(flow, members, **options):
+    for member in ensemble(flow, members, **settings):
         squares = squares + (function(member).data - best.data) ** 2
         scatter = scatter + np.nansum((member.vx.data - estimate.vx.data) ** 2)
     # Scale the ensemble's scatter in vx to the error that the flow states. They differ for a crop, because the

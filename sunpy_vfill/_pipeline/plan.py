@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import astropy.units as u
 import dask
@@ -142,9 +142,10 @@ def _sharer(lazy: bool) -> Callable[[Any], Any]:
     return share
 
 
-def check_periodic(periodic: Any) -> Periodic:
+def check_periodic(periodic: bool | Sequence[bool]) -> Periodic:
     """Return whether y and x wrap."""
-    pair = periodic if isinstance(periodic, tuple | list) or np.ndim(periodic) else (periodic, periodic)
+    is_pair = isinstance(periodic, tuple | list) or np.ndim(periodic) > 0
+    pair = cast(Sequence[bool], periodic if is_pair else (periodic, periodic))
     if len(pair) != 2 or not all(isinstance(wrap, bool | np.bool_) for wrap in pair):
         raise TypeError(f"Got periodic={periodic!r}; give True, False, or one of them for each of (y, x).")
     return bool(pair[0]), bool(pair[1])

@@ -17,8 +17,11 @@ from .._types import Limit
 from .axes import Still, add_colorbar, add_legend, axes_on, in_unit
 
 COLOURS = ("#ff4d00", "#0a55c8")  # measured, filled
+WIDTHS = (0.13, 0.085)  # of their shafts, as shares of the step between arrows
 PER_INCH = 6  # arrows
 FAINTEST, BOLDEST = 0.14, 0.8  # the opacity of filled arrows with no trust, and with full trust
+STYLE: dict[str, Any] = {"angles": "xy", "scale_units": "xy", "units": "xy", "minlength": 0.5}
+STYLE |= {"headwidth": 3.5, "headlength": 4, "headaxislength": 3.6}
 
 
 def draw_arrows(
@@ -56,26 +59,27 @@ def draw_arrows(
     known = np.isfinite(still.arrows).all(axis=0)
     filled = np.zeros(shape, bool) if still.filled is None else still.filled
     places = _places(known & ~filled, step) & known
-    style = {"angles": "xy", "scale_units": "xy", "scale": chosen["scale"] / step, "units": "xy", "minlength": 0.5}
-    style |= {"headwidth": 3.5, "headlength": 4, "headaxislength": 3.6}
-    handles, quiver = [], None
-    labels = ("measured or filled" if still.filled is None else "measured", "filled")
-    for where, colour, label, width in zip((~filled, filled), colours, labels, (0.13, 0.085)):
-        y, x = np.nonzero(places & where)
-        if len(x):
-            paint = np.tile(to_rgba(colour), (len(x), 1))
-            if label == "filled":
-                paint[:, 3] *= FAINTEST + (BOLDEST - FAINTEST) * still.trust[y, x] ** 2
-            paint[:, 3] *= kwargs.get("alpha", 1)
-            own = {"color": paint, "label": label, "width": width * step, "zorder": 2 if label == "filled" else 2.1}
-            if "width" in kwargs:
-                own["units"] = "width"  # as matplotlib means a width
-            options: dict[str, Any] = style | own | {key: value for key, value in kwargs.items() if key != "alpha"}
-            drawn = axes.quiver(x, y, *still.arrows[:, y, x], **options)
-            quiver = quiver or drawn
-            handles.append(Patch(color=colour, label=label, alpha=BOLDEST**3 if label == "filled" else None))
-    if quiver and legend:
-        _add_key(axes, quiver, chosen["scale"], still.unit, 1 - step / shape[1])
+    alpha = kwargs.pop("alpha", 1)
+    style = STYLE | {"scale": chosen["scale"] / step}
+    if "width" in kwargs:
+        style["units"] = "width"  # the unit in which matplotlib's users give a width
+    handles, quivers = [], []
+    for is_fill, colour, width in zip((False, True), colours, WIDTHS):
+        y, x = np.nonzero(places & (filled == is_fill))
+        if not len(x):
+            continue
+        paint = np.tile(to_rgba(colour), (len(x), 1))
+        if is_fill:
+            label = "filled"
+            paint[:, 3] *= FAINTEST + (BOLDEST - FAINTEST) * still.trust[y, x] ** 2
+        else:
+            label = "measured or filled" if still.filled is None else "measured"
+        paint[:, 3] *= alpha
+        own: dict[str, Any] = {"color": paint, "label": label, "width": width * step, "zorder": 2 if is_fill else 2.1}
+        quivers.append(axes.quiver(x, y, *still.arrows[:, y, x], **(style | own | kwargs)))
+        handles.append(Patch(color=colour, label=label, alpha=BOLDEST**3 if is_fill else None))
+    if quivers and legend:
+        _add_key(axes, quivers[0], chosen["scale"], still.unit, 1 - step / shape[1])
         add_legend(axes, handles, columns=2)
     return axes
 
