@@ -1,6 +1,7 @@
 """Sphinx settings. The build needs no network; SUNPY_VFILL_INTERSPHINX=1 adds links to other projects' manuals."""
 
 import os
+import re
 
 from astropy.utils import iers
 
@@ -59,5 +60,12 @@ def hide_report_signature(app, what, name, obj, options, signature, return_annot
     return ("", None) if obj is sunpy_vfill.Report else None
 
 
+def hide_report_defaults(app, page, source):
+    """automodapi would show a placeholder as the value of each field of Report that has no default."""
+    if page.endswith("sunpy_vfill.Report"):
+        source[0] = re.sub(r"(\.\. autoattribute:: \w+)", r"\1\n      :no-value:", source[0])
+
+
 def setup(app):
+    app.connect("source-read", hide_report_defaults)
     app.connect("autodoc-process-signature", hide_report_signature)

@@ -69,14 +69,14 @@ class Report:
     #: The magnetic threshold as a Quantity in gauss, with one for each frame if they differ. None without a
     #: magnetogram.
     threshold: u.Quantity | Any
-    #: Two booleans: whether y and x wrapped.
+    #: Whether y and x wrapped, as two booleans.
     periodic: Periodic
     _grid: Grid | None = None
-    #: A boolean for each guide: whether it helped in any frame, and so was used. None without a guide.
+    #: A boolean for each guide, which is True if it helped in any frame and so was used. None without a guide.
     guides: tuple[bool, ...] | Any = None
-    #: An array of the share of the flow's variance that the estimate explains, from 0 to 1: one minus the squared
-    #: `error` over that variance. It is 1 where a measurement was kept, and NaN where there is no value. None if the
-    #: method gives no error.
+    #: An array of the share of the flow's variance that the estimate explains, from 0 to 1. That is one minus the
+    #: squared `error` over the variance. It is 1 where a measurement was kept, and NaN where there is no value. None if
+    #: the method gives no error.
     skill: PerPixel = None
     _axes: tuple[int, int] = (-2, -1)  # of y and x, counted from the end
     _seconds: tuple[float | None, ...] = ()  # of each frame, for the titles of pictures
