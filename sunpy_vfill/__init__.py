@@ -8,6 +8,10 @@ from ._flow.files import read_bifrost, read_flow
 from ._gaps.weak_field import estimate_noise, weak_field_mask
 from ._methods import DCTPLS, MMC, SMC, Harmonic, Kriging, Origin
 from ._notices import VfillWarning
+from ._physics.boundary import boundary
+from ._physics.corks import Corks, corks
+from ._physics.fluxes import Flux, helicity_flux, poynting_flux
+from ._physics.lyapunov import ftle
 from ._pipeline.ensemble import ensemble
 from ._pipeline.inpaint import inpaint
 from ._pipeline.report import Report
@@ -20,18 +24,25 @@ __all__ = [
     "DCTPLS",
     "MMC",
     "SMC",
+    "Corks",
     "FlowField",
+    "Flux",
     "Harmonic",
     "Kriging",
     "Origin",
     "Report",
     "VfillWarning",
     "__version__",
+    "boundary",
     "compare",
+    "corks",
     "ensemble",
     "error_bar",
     "estimate_noise",
+    "ftle",
+    "helicity_flux",
     "inpaint",
+    "poynting_flux",
     "read_bifrost",
     "read_flow",
     "sample",

@@ -20,7 +20,7 @@ FILL = "import numpy as np, sunpy_vfill as vf; print(vf.inpaint(np.array([[1.0, 
 
 
 def test_importing_loads_neither_numba_nor_an_extra():
-    code = "import sys, sunpy_vfill; print({'numba', 'pyflct', 'rlic', 'distributed'} & set(sys.modules))"
+    code = "import sys, sunpy_vfill; print({'numba', 'pyflct', 'rlic', 'distributed', 'xarray'} & set(sys.modules))"
     assert python(code) == "set()"
 
 
@@ -98,7 +98,7 @@ def test_only_the_intended_names_are_public():
 
 
 LAYERS = "_version _numerics _methods _notices _units _coordinates _containers _gaps _plots _pipeline _validation"
-LAYERS += " _io _flow _tracking _synthetic sample _cli"
+LAYERS += " _io _flow _tracking _physics _synthetic sample _cli"
 
 
 @pytest.mark.parametrize("layer", LAYERS.split())

@@ -31,6 +31,9 @@ sunpy-vfill derive divergence filled/ -o divergence.fits
   sunpy-vfill derive mean flow.fits -o mean.fits
   sunpy-vfill derive vorticity box.npz --pixel 96km --unit km/s --periodic""",
     "animate": "sunpy-vfill animate filled/ --magnetogram magnetograms/ -o flow.gif",
+    "boundary": """\
+sunpy-vfill boundary filled.fits --magnetogram magnetograms/ -o drive.nc
+  sunpy-vfill boundary filled/ --magnetogram magnetograms/ --taper 5Mm --bin 2""",
     "validate": "sunpy-vfill validate flow.fits --outliers 4 --methods kriging mmc",
 }
 
@@ -118,6 +121,16 @@ def make_parser() -> argparse.ArgumentParser:
     add("--step", type=int, metavar="N", help="pixels between arrows")
     add("--scale", type=_typed(_number_or_quantity), help="the speed of an arrow one step long, such as 0.3km/s")
     add("--vmax", type=_typed(_number_or_quantity), help="the end of the colour scale, such as 500G")
+
+    boundary = command("boundary", "write the field, flow and electric field that drive a coronal simulation")
+    add = boundary.add_argument
+    _add_series(boundary, "a NetCDF file (default: boundary.nc)", Path("boundary.nc"))
+    fields = "the vertical field: files or a folder that span the flow's times"
+    add("--magnetogram", "--magnetograms", nargs="+", type=_path, required=True, metavar="FILE", help=fields)
+    rest = "bring the flow to rest at the edges over this many pixels, or a length such as 5Mm (default: 0)"
+    add("--taper", type=_typed(_number_or_quantity), default=0, help=rest)
+    add("--bin", type=int, default=1, metavar="N", help="pixels along each side of a cell (default: 1)")
+    add("--periodic", **PERIODIC, help="edges that wrap (default: as in the fill)")
     return parser
 
 

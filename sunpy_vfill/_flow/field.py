@@ -470,6 +470,7 @@ class FlowField:
         magnetogram: Any = None,
         *,
         kind: str = "arrows",
+        corks: Any = None,
         fps: float = 4,
         dpi: float = 110,
         overwrite: bool = False,
@@ -486,8 +487,10 @@ class FlowField:
             ``movie``.
         magnetogram : optional
             As for `plot`.
-        kind : "arrows", "lic" or "error"
-            Whether the frames are drawn by `plot`, `plot_lic` or `plot_error`.
+        kind : "arrows", "lic", "error" or "corks"
+            Whether the frames are drawn by `plot`, `plot_lic` or `plot_error`, or show only corks on the magnetogram.
+        corks : Corks, optional
+            Tracers of this flow, from `corks`, to draw on top. The movie then has a frame for each of their times.
         fps, dpi : float
             Frames a second, and dots an inch.
         overwrite, progress
@@ -505,7 +508,7 @@ class FlowField:
         from .pictures import write_movie
 
         stills = self._stills(magnetogram, kwargs.pop("fade", True))
-        write_movie(path, stills, self._stack.count, kind, fps, dpi, overwrite, progress, kwargs)
+        write_movie(path, stills, self._stack, corks, kind, fps, dpi, overwrite, progress, kwargs)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """

@@ -5,17 +5,17 @@ import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import dask
 import numpy as np
 
-from .._containers import FrameStack, is_lazy, plane, unwrap
+from .._containers import Frame, FrameStack, is_lazy, plane, unwrap
 from .._containers.pairs import read_pair
 from .._containers.remake import deviations
 from .._coordinates.scale import pixel_steps
 from .._coordinates.times import UNDATED, is_dated
-from .._gaps.companions import companion_frames, match, on_grid
+from .._gaps.companions import companion_frames, match, on_grid, on_one_clock
 from .._io.base import atomically
 from .._io.images import opened
 from .._methods import Origin, is_filled, is_measured
@@ -27,14 +27,26 @@ from .._plots.axes import Still, check_frame, date_text, frame_title
 from .._plots.movie import KINDS, draw_movie
 from . import geometry
 from .derived import metres_per_second, steps_if_known
+from .parts import intervals
 
 HALF_TRUSTED = 4.0  # pixels into a gap, for a fill that has no skill to go by
 
-Stills = Callable[[int | None, str | None], Still]
+Stills = Callable[..., Still]
+
+
+@runtime_checkable
+class Tracers(Protocol):
+    """What a movie needs of the result of `~sunpy_vfill.corks`."""
+
+    x: np.ndarray
+    y: np.ndarray
+    _seconds: np.ndarray  # of each row
+    _frames: list[int]  # the frame of the flow that is in force at each row
+    _flow: Any
 
 
 def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: bool | str) -> Stills:
-    """Return a function from a frame's number, and perhaps a title, to what is drawn of it."""
+    """Return a function from a frame's number, and perhaps a title and a time within it, to what is drawn."""
     if fade not in (True, False, "skill", "depth"):
         raise ValueError(f"Got fade={fade!r}; give True, False, 'skill' or 'depth'.")
     if fade == "skill" and (report is None or report.skill is None):
@@ -48,7 +60,7 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
     layers = [[None] * stack.count if array is None else stack.split(array, lazy=True) for array in arrays]
     images = None if background is None else companion_frames("magnetogram", opened(background))
 
-    def still(frame: int | None, title: str | None = None) -> Still:
+    def still(frame: int | None, title: str | None = None, time: float | None = None) -> Still:
         index = check_frame(frame, stack.count)
         parts = frames[index], [layer[index] for layer in layers]
         if contents.lazy or any(map(is_lazy, arrays)):
@@ -66,7 +78,7 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
             factor = stacks[1].unit.to(stack.unit) if stack.unit and stacks[1].unit else 1.0
             error = np.hypot(errors[0], factor * errors[1]) / np.sqrt(2)
         if images is not None:
-            image = images[_background(images, stack, index)]
+            image = images[_background(images, stack, index) if time is None else _nearest(images, stack, index, time)]
             picture, picture_unit = (
                 on_grid("magnetogram", image.image(), image.grid, grid, shape, order=1)[0],
                 image.unit,
@@ -93,7 +105,8 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
 def write_movie(
     path: str | os.PathLike[str],
     still: Stills,
-    count: int,
+    stack: FrameStack,
+    corks: Tracers | None,
     kind: str,
     fps: float,
     dpi: float,
@@ -110,11 +123,44 @@ def write_movie(
     for name, value, most in (("fps", fps, 100), ("dpi", dpi, 1000)):
         if not isinstance(value, numbers.Real) or not 0 < float(value) <= most:
             raise ValueError(f"Got {name}={value!r}; give a number above 0, up to {most}.")
+    if kind == "corks" and corks is None:
+        raise ValueError("Got kind='corks' without any; pass corks=vf.corks(flow) too.")
+    if corks is not None:
+        _check_corks(corks, stack)
+
+    def picture(index: int) -> Still:
+        if corks is None:
+            return still(index, title)
+        time = corks._seconds[index]
+        return still(corks._frames[index], date_text(time) if title is None else title, time)
+
+    count, positions = (stack.count, None) if corks is None else (len(corks.x), (corks.x, corks.y))
     with (
         atomically(file, overwrite, f".part{file.suffix}") as draft,
         progress_bar(count, progress, "Drawing") as advance,
     ):
-        draw_movie(draft, lambda index: still(index, title), count, kind, fps, dpi, advance, options)
+        draw_movie(draft, picture, count, kind, fps, dpi, advance, options, positions)
+
+
+def _check_corks(corks: Tracers, stack: FrameStack) -> None:
+    if not isinstance(corks, Tracers):
+        raise TypeError(f"Got corks of type {type(corks).__name__}; give the result of vf.corks(flow).")
+    own = corks._flow._stack
+    if own.data.shape != stack.data.shape or not np.array_equal(own.seconds, stack.seconds):  # type: ignore[arg-type]
+        raise ValueError(
+            "The corks were followed through other pixels or times; pass corks=vf.corks(flow) of this flow."
+        )
+
+
+def _nearest(images: list[Frame], stack: FrameStack, index: int, time: float) -> int:
+    """Return the number of the image to draw at a time within a frame."""
+    own = _background(images, stack, index)
+    offered, pairs = [image.seconds for image in images], intervals(stack)
+    if on_one_clock(offered, [time]):
+        return int(np.abs(np.array(offered) - time).argmin())
+    if pairs is not None and len(images) == stack.count + 1:
+        return index + int(np.abs(pairs[index] - time).argmin())
+    return own
 
 
 def _background(images: list[Any], stack: FrameStack, index: int) -> int:

@@ -12,13 +12,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .._notices import require
-from . import arrows, errors, streamlines
+from . import arrows, corks, errors, streamlines
 from .axes import Still, add_axes, figure_size
 
 KINDS: dict[str, tuple[Any, Any]] = {
     "arrows": (arrows.draw_arrows, arrows.scales),
     "lic": (streamlines.draw_streamlines, streamlines.scales),
     "error": (errors.draw_error, errors.scales),
+    "corks": (corks.draw_background, corks.scales),
 }
 SAMPLED = 5  # frames that set the scales
 MARGINS = (0.85, 0.65, 0.75, 0.65)  # inches at the left, bottom, right and top
@@ -42,8 +43,9 @@ def draw_movie(
     dpi: float,
     advance: Callable[[float], None],
     options: dict[str, Any],
+    positions: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> None:
-    """Write a GIF or an MP4."""
+    """Write a GIF or an MP4. ``positions`` are x and y of corks, as (frame, cork)."""
     draw, scales = KINDS[kind]
     sampled = {int(index): still(int(index)) for index in np.unique(np.linspace(0, count - 1, SAMPLED).round())}
     given = {name: options[name] for name in ("scale", "vmin", "vmax") if name in options}
@@ -64,7 +66,9 @@ def draw_movie(
                 frame = sampled.pop(index, None) or still(index)
                 figure.clear()
                 figure.subplots_adjust(**margins)
-                draw(frame, add_axes(figure, frame.grid), **options)
+                axes = draw(frame, add_axes(figure, frame.grid), **options)
+                if positions is not None:
+                    corks.draw_positions(axes, positions[0][index], positions[1][index])
                 writer.grab_frame()
                 advance(index + 1)
         except BaseException:

@@ -1,0 +1,216 @@
+"""The lower boundary of a coronal simulation."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import astropy.units as u
+import dask.array as da
+import numpy as np
+
+from .._coordinates import is_dated, time_text
+from .._flow.field import FlowField
+from .._notices import require
+from .._version import version
+from .clock import Clock
+from .drift import in_windows, own_windows, places_in
+from .induction import electric_field
+from .magnetograms import Images, Magnetograms, check_complete
+from .patch import Patch, patch_for
+from .series import Series, Wraps, deferred
+from .timeline import Timeline, weighted_sum
+
+if TYPE_CHECKING:
+    import xarray
+
+# The dimensions, unit and description of each
+VARIABLES = {
+    "bz": (("image", "y", "x"), "T", "vertical magnetic field"),
+    "vx": (("frame", "y", "x"), "m s-1", "flow along x"),
+    "vy": (("frame", "y", "x"), "m s-1", "flow along y"),
+    "ex": (("frame", "y_edge", "x"), "V m-1", "electric field along x"),
+    "ey": (("frame", "y", "x_edge"), "V m-1", "electric field along y"),
+}
+COORDINATES = {
+    "time": ("image", "s", "time since the first image"),
+    "frame_time": ("frame", "s", "middle of the step from one image to the next"),
+    "x": ("x", "m", "x of the cell centres"),
+    "y": ("y", "m", "y of the cell centres"),
+    "x_edge": ("x_edge", "m", "x of the cell edges"),
+    "y_edge": ("y_edge", "m", "y of the cell edges"),
+}
+NET_FLUX = "kept; what the flow does not carry across the rim enters by an even electric field along it"
+
+
+def boundary(
+    flow: FlowField,
+    magnetograms: Images,
+    *,
+    taper: float | u.Quantity = 0,
+    bin: int = 1,
+    periodic: Wraps = None,
+    cadence: u.Quantity | None = None,
+) -> "xarray.Dataset":
+    r"""
+    Return the field, flow and electric field that drive a simulation. It needs the extra ``xarray``.
+
+    Frame k lasts from image k to image k + 1. Over it :math:`\partial B_z / \partial t = -(\nabla \times E)_z` holds to
+    rounding, and the divergence of :math:`E` is that of :math:`-v \times B`. A net change of flux is kept: what the
+    flow does not carry across the rim enters by an even electric field along it.
+
+    Parameters
+    ----------
+    flow : FlowField
+        Without gaps. One frame that has no interval is taken as steady.
+    magnetograms : Maps, cube, sequence, `~astropy.units.Quantity`, or files
+        The vertical field, which must span the flow's period. Each image within that period is an image of the result.
+        Without times in common, give one more than the flow has frames. They are put on the flow's grid; but
+        heliographic patches that were de-rotated to track them keep their own pixels, and the flow is carried back.
+    taper : float or `~astropy.units.Quantity`
+        The width over which the flow comes to rest at edges that do not wrap, in the flow's pixels or as a length.
+    bin : int
+        The pixels along each side of a cell. Flux is conserved: a last cell that reaches beyond the image is kept.
+    periodic : bool or (bool, bool), optional
+        Whether y and x wrap. By default as in the fill.
+    cadence : `~astropy.units.Quantity`, optional
+        The time between magnetograms that have no times. The flow usually tells it.
+
+    Returns
+    -------
+    `xarray.Dataset`
+        In SI units, and lazy if any input is. ``bz`` (image, y, x) and ``vx``, ``vy`` (frame, y, x) lie at the centres
+        of cells, and ``ex`` (frame, y + 1, x) and ``ey`` (frame, y, x + 1) on their edges. The coordinate ``time`` has
+        each image's seconds since the first, and the attributes ``dx`` and ``dy`` a cell's size. A mirrored image is
+        turned round, so that x, y and z are right-handed.
+
+    Warns
+    -----
+    VfillWarning
+        If lengths on the patch are wrong by more than 10%, as near the limb, or the net flux of a periodic box changes.
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> drive = vf.boundary(vf.sample.scene((32, 48)).flow, vf.sample.magnetograms(3, (32, 48)), taper=4)
+    >>> drive.bz.shape, drive.ex.shape
+    ((3, 32, 48), (2, 33, 48))
+    >>> drive.to_netcdf("drive.nc")
+    """
+    require("xarray", "xarray")
+    series = Series(flow, periodic)
+    field = Magnetograms("magnetograms", magnetograms, series, cadence=cadence)
+    timeline = _timeline(field.clock, series, field.has_times or cadence is not None)
+    times = _image_times(field.clock, timeline)
+    patch, lazy = patch_for(series, taper, bin), series.lazy or field.lazy
+    seconds = np.round(times - times[0], 6)
+    velocity = lru_cache(maxsize=2)(lambda index: series.velocity(index, lazy))
+    drift = _drift(field, series, times, lazy)
+    bz = [deferred(_cells_of_field, lazy)(field.at(time, lazy), patch) for time in times]
+    frames: dict[str, list[np.ndarray]] = {"bz": bz, "vx": [], "vy": [], "ex": [], "ey": []}
+    for index, (start, end) in enumerate(pairwise(times)):
+        weights = timeline.weights(start, end)
+        mean = deferred(weighted_sum, lazy)(list(weights.values()), list(map(velocity, weights)))
+        dt = seconds[index + 1] - seconds[index]
+        if drift is not None:
+            mean = deferred(in_windows, lazy)(mean, drift(start), drift(end), dt, series.grids[0])
+        step = deferred(_step, lazy)(bz[index], bz[index + 1], mean, dt, patch)
+        for place, name in enumerate(("vx", "vy", "ex", "ey")):
+            frames[name].append(step[place])
+    dataset = _dataset(frames, seconds, patch, lazy)
+    if is_dated(times[0]):
+        dataset.attrs["start_utc"] = time_text(times[0], 6)
+    return dataset
+
+
+def _timeline(clock: Clock, series: Series, images_have_times: bool) -> Timeline:
+    """Return the flow's timeline, once it is sure that the images span it."""
+    count = len(clock.images)
+    if count < 2 or (count == series.count and not images_have_times):
+        raise ValueError(
+            f"magnetograms: got {count} for a flow of {series.count} frames, so they do not span it. Give "
+            f"{series.count + 1}, so that each frame lies between two; or pass cadence= if frames and images are "
+            "snapshots at the same times."
+        )
+    if not clock.timed:
+        raise ValueError("The time between the magnetograms is unknown; pass cadence=, or give images with dates.")
+    if series.count == 1 and clock.intervals is None:
+        clock.check_span("magnetograms", clock.frames[0], clock.frames[0])
+        return Timeline.steady(*clock.images[[0, -1]])
+    timeline = Timeline.of(clock.frames, clock.intervals)
+    clock.check_span("magnetograms", *timeline.edges[[0, -1]])
+    return timeline
+
+
+def _image_times(clock: Clock, timeline: Timeline) -> np.ndarray:
+    """Return the times of the magnetograms within the flow's period, and of its ends where none lies there."""
+    first, last = timeline.edges[[0, -1]]
+    times = clock.images[(clock.images >= first - clock.slack) & (clock.images <= last + clock.slack)]
+    ends = [end for end in (first, last) if np.abs(clock.images - end).min() > clock.slack]
+    times = np.union1d(times, ends)
+    return times if len(times) > 1 else np.array([first, last])
+
+
+def _drift(field: Magnetograms, series: Series, times: np.ndarray, lazy: bool) -> Callable[[float], np.ndarray] | None:
+    """Let the magnetograms keep their own pixels if they can, and return where those lie in the flow at each time."""
+    used = sorted({index for time in times for index in field.clock.weights(time)})
+    windows = own_windows([field.frames[index].grid for index in used], series.grids[0])
+    if windows is None:
+        return None
+    field.targets = dict(zip(used, windows))
+
+    @lru_cache(maxsize=2)
+    def places(time: float) -> np.ndarray:
+        weights = field.clock.weights(time)
+        parts = [deferred(places_in, lazy)(series.grids[0], field.targets[index]) for index in weights]
+        return deferred(weighted_sum, lazy)(list(weights.values()), parts)
+
+    return places
+
+
+def _cells_of_field(image: np.ndarray, patch: Patch) -> np.ndarray:
+    check_complete("magnetograms", image, np.ones(image.shape, bool))
+    return patch.field(image)
+
+
+def _step(
+    before: np.ndarray, after: np.ndarray, velocity: np.ndarray, dt: float, patch: Patch
+) -> tuple[np.ndarray, ...]:
+    """Return vx, vy, ex and ey of one frame."""
+    if np.isnan(velocity).any():
+        raise ValueError(
+            "The flow has pixels outside the domain of its fill, and a boundary must be whole; fill it with "
+            "domain='all', or take a patch with flow.crop."
+        )
+    cells = patch.flow(velocity)
+    return *cells, *electric_field(before, after, cells, dt, patch.dx, patch.dy, patch.periodic)
+
+
+def _dataset(frames: dict[str, list[np.ndarray]], seconds: np.ndarray, patch: Patch, lazy: bool) -> "xarray.Dataset":
+    import xarray
+
+    values = {"time": seconds, "frame_time": (seconds[:-1] + seconds[1:]) / 2}
+    for name, size, step in zip("yx", patch.shape, (patch.dy, patch.dx)):
+        values |= {name: (np.arange(size) + 0.5) * step, f"{name}_edge": np.arange(size + 1) * step}
+    for name, arrays in frames.items():
+        if lazy:
+            shape = tuple(len(values[axis]) for axis in VARIABLES[name][0][1:])
+            arrays = [da.from_delayed(array, shape, meta=np.empty((0, 0))) for array in arrays]
+        values[name] = da.stack(arrays) if lazy else np.stack(arrays)
+    variables, coordinates = (
+        {name: (axes, values[name], {"units": unit, "long_name": text}) for name, (axes, unit, text) in table.items()}
+        for table in (VARIABLES, COORDINATES)
+    )
+    attributes = {
+        "dx": patch.dx,
+        "dy": patch.dy,
+        "bin": patch.bin,
+        "taper_x": patch.taper[1] * patch.dx,
+        "taper_y": patch.taper[0] * patch.dy,
+        "periodic": "".join(name for name, wraps in zip("yx", patch.periodic) if wraps) or "none",
+        "reversed_axis": "none" if patch.reversed is None else "yx"[patch.reversed],
+        "distortion": patch.distortion,
+        "net_flux_change": NET_FLUX,
+        "source": f"sunpy_vfill {version}",
+    }
+    return xarray.Dataset(variables, coordinates, attributes)

@@ -1,0 +1,205 @@
+"""The helicity and the energy that a flow carries up through the surface."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import astropy.units as u
+import dask
+import numpy as np
+from astropy.constants import mu0
+from astropy.time import Time
+from ndcube import NDCube
+from sunpy.map import GenericMap
+
+from .._containers.cubes import cube_like
+from .._containers.maps import new_map
+from .._coordinates import Grid
+from .._coordinates.scale import pixel_steps, signed_area
+from .._flow.field import FlowField
+from .._flow.geometry import west_north
+from .._methods import Periodic
+from .clock import Clock, by_number_error
+from .magnetograms import Images, Magnetograms, check_complete
+from .series import Series, Wraps, deferred
+from .timeline import Timeline
+from .winding import winding_rate
+
+Formula = Callable[..., np.ndarray]  # from a frame's grid, velocity and fields to its flux density, all in SI
+
+
+class Flux:
+    """
+    What passes up through the surface in each frame of a flow, from `helicity_flux` or `poynting_flux`.
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> scene = vf.sample.scene((64, 64))
+    >>> flux = vf.helicity_flux(scene.flow, scene.magnetogram)
+    >>> flux.density.data.shape, flux.total.shape
+    ((64, 64), (1,))
+    """
+
+    #: The flux through a square centimetre, in a Map or cube like the flow's. It is lazy if any input is.
+    density: GenericMap | NDCube
+    #: The flow's `~FlowField.times`.
+    times: Time | u.Quantity | None
+
+    def __init__(self, density: GenericMap | NDCube, _totals: list[float], _clock: Clock, _flow: FlowField) -> None:
+        self.density, self.times = density, _flow.times
+        self._totals, self._clock = _totals, _clock
+
+    @cached_property
+    def total(self) -> u.Quantity:
+        """The density summed over the true area, as (frames,). For lazy input, the first use computes all frames."""
+        return np.array(dask.compute(*self._totals)) * (self.density.unit * u.cm**2)
+
+    @property
+    def accumulated(self) -> u.Quantity:
+        """
+        The total integrated over time, as (frames,).
+
+        It runs to the end of each frame's interval. For snapshots, which have none, it runs from the first to each
+        one's time by the trapezium rule.
+        """
+        clock, total = self._clock, self.total
+        if not clock.timed or (clock.intervals is None and len(total) == 1):
+            raise ValueError(
+                "The flow has no known length of time; multiply .total by one, or give a series with dates or cadence=."
+            )
+        if clock.intervals is None:
+            gains = np.insert((total[1:] + total[:-1]) / 2 * np.diff(clock.frames), 0, 0)
+        else:
+            gains = total * np.diff(Timeline.of(clock.frames, clock.intervals).edges)
+        return np.cumsum(gains) * u.s
+
+    def __repr__(self) -> str:
+        return f"<Flux: {self.density.meta['btype']} of shape {self.density.data.shape}, {self.density.unit}>"
+
+
+def helicity_flux(flow: FlowField, magnetograms: Images, *, periodic: Wraps = None) -> Flux:
+    r"""
+    Return the flux of relative magnetic helicity into the corona.
+
+    Its density is :math:`G_\theta = -\frac{B_z}{2\pi} \int \frac{d\theta}{dt} B_z' \, dS'`, where :math:`\theta` is the
+    direction from one place to another. A spot of flux :math:`\Phi` that turns anticlockwise at :math:`\omega`, as
+    seen from above, gives a total of :math:`-\omega \Phi^2 / 2\pi`, however the image is flipped.
+
+    The flow is taken as the flux transport velocity. A tracked one misses much of what emergence carries up.
+
+    Parameters
+    ----------
+    flow : FlowField
+        Without gaps.
+    magnetograms : Maps, cube, sequence, `~astropy.units.Quantity`, or files
+        The vertical field. It is interpolated linearly to `FlowField.times`, which it must span, and put on the flow's
+        grid. Without times in common, give an image for each frame, or one more so that each frame lies between two.
+    periodic : bool or (bool, bool), optional
+        Whether y and x wrap, so that the flux in the box's periodic images counts too. By default as in the fill.
+
+    Returns
+    -------
+    Flux
+        With the ``density`` in Mx2 / (cm2 s), and the ``total`` in Mx2 / s.
+
+    References
+    ----------
+    Pariat, Démoulin & Berger 2005, A&A 439, 1191.
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> scene = vf.sample.scene((64, 64))
+    >>> vf.helicity_flux(scene.flow, scene.magnetogram).total.unit
+    Unit("Mx2 / s")
+    """
+    series = Series(flow, periodic)
+    fields = [Magnetograms("magnetograms", magnetograms, series)]
+    formula = partial(_helicity, series.periodic)
+    return _flux(series, fields, formula, "helicity flux density", u.Wb**2 / u.s, u.Mx**2 / u.s)
+
+
+def poynting_flux(flow: FlowField, bx: Images, by: Images, bz: Images) -> Flux:
+    r"""
+    Return the flux of magnetic energy into the corona, :math:`S_z = -B_z \, (\mathbf{u} \cdot \mathbf{B}_h) / 4\pi`.
+
+    The flow is taken as the flux transport velocity :math:`\mathbf{u}`. A tracked one misses much of what emergence
+    carries up.
+
+    Parameters
+    ----------
+    flow : FlowField
+        Without gaps.
+    bx, by : Maps, cube, sequence, `~astropy.units.Quantity`, or files
+        The field along the surface, in the directions in which their own pixel indices x and y grow. Of a SHARP in
+        CEA, ``bx`` is ``Bp`` and ``by`` is **minus** ``Bt``. They are matched to the flow as in `helicity_flux`.
+    bz : likewise
+        The vertical field.
+
+    Returns
+    -------
+    Flux
+        With the ``density`` in erg / (cm2 s), and the ``total`` in erg / s.
+
+    References
+    ----------
+    Démoulin & Berger 2003, Solar Physics 215, 203.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import sunpy_vfill as vf
+    >>> ones = np.ones((10, 10))
+    >>> flow = vf.FlowField.from_arrays(-ones * u.km / u.s, 0 * ones * u.km / u.s, pixel=100 * u.km)
+    >>> vf.poynting_flux(flow, 100 * ones * u.G, 0 * ones * u.G, 1000 * ones * u.G).total
+    <Quantity [7.95774715e+24] erg / s>
+    """
+    series = Series(flow)
+    fields = [Magnetograms("bz", bz, series), Magnetograms("bx", bx, series, 0), Magnetograms("by", by, series, 1)]
+    return _flux(series, fields, _poynting, "Poynting flux density", u.W, u.erg / u.s)
+
+
+def _helicity(periodic: Periodic, grid: Grid, velocity: np.ndarray, bz: np.ndarray) -> np.ndarray:
+    flux = bz * np.abs(signed_area(pixel_steps(grid)))
+    return -bz * winding_rate(velocity, flux, grid, periodic) / (2 * np.pi)
+
+
+def _poynting(grid: Grid, velocity: np.ndarray, bz: np.ndarray, bx: np.ndarray, by: np.ndarray) -> np.ndarray:
+    return -bz * (west_north(velocity, pixel_steps(grid)) * (bx + by)).sum(axis=0) / mu0.value
+
+
+def _flux(
+    series: Series, fields: list[Magnetograms], formula: Formula, name: str, si: u.UnitBase, unit: u.UnitBase
+) -> Flux:
+    """Apply a formula to each frame. ``si`` is the unit of its total, and ``unit`` that of the result's."""
+    for field in fields:
+        if np.isnan(field.clock.frames).any():
+            raise by_number_error(field.name, len(field.clock.images), series.count)
+        field.clock.check_span(field.name, *field.clock.frames[[0, -1]])
+    lazy = series.lazy or any(field.lazy for field in fields)
+    work = deferred(_frame, lazy)
+    results = []
+    for index, grid in enumerate(series.grids):
+        images = {field.name: field.at(field.clock.frames[index], lazy) for field in fields}
+        results.append(work(formula, si.to(unit), grid, series.velocity(index, lazy), images))
+    stack, frames = series.stack, [result[0] for result in results]
+    data = stack.join_promises(frames, float) if lazy else stack.join(frames)
+    cards = stack.cards | {"btype": name}
+    if isinstance(series.flow.vx, GenericMap):
+        density = new_map(data, series.grids[0], unit / u.cm**2, cards)
+    else:
+        density = cube_like(series.flow.vx, data, unit / u.cm**2, cards)
+    return Flux(density, [result[1] for result in results], fields[0].clock, series.flow)
+
+
+def _frame(
+    formula: Formula, factor: float, grid: Grid, velocity: np.ndarray, fields: dict[str, np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """Return one frame's flux through a square centimetre, and its total."""
+    known = np.isfinite(velocity[0])
+    for name, field in fields.items():
+        check_complete(name, field, known)
+    density = formula(grid, velocity, *fields.values()) * factor
+    total = (density * np.abs(signed_area(pixel_steps(grid))))[known].sum()
+    return density / u.m.to(u.cm) ** 2, float(total)

@@ -1,0 +1,94 @@
+"""How fast neighbouring corks part."""
+
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+from ndcube import NDCube
+from scipy import ndimage
+from sunpy.map import GenericMap
+
+from .._containers.maps import styled
+from .._coordinates import from_nearest
+from .._coordinates.scale import pixel_steps, signed_area
+from .._flow.build import new_component
+from .._flow.field import FlowField
+from .advection import follow, period, wrapped
+from .series import Series, Wraps
+
+
+def ftle(
+    flow: FlowField, *, duration: u.Quantity, periodic: Wraps = None, progress: bool | None = None
+) -> GenericMap | NDCube:
+    r"""
+    Return the finite-time Lyapunov exponent, :math:`\ln(s) / |T|`.
+
+    A cork starts at each pixel, and :math:`s` is the most that the flow stretches a line between neighbours over the
+    duration :math:`T`, on the true surface scale. Ridges mark where corks part. With a negative duration they mark
+    where corks gather, as the magnetic network does.
+
+    Parameters
+    ----------
+    flow, duration, periodic, progress
+        As for `corks`.
+
+    Returns
+    -------
+    `~sunpy.map.GenericMap`
+        In 1/s, at the corks' starting places, on the grid of the frame in which they start. It is NaN where a cork
+        leaves. A flow on a plane gives an `~ndcube.NDCube`.
+
+    References
+    ----------
+    Shadden, Lekien & Marsden 2005, Physica D 212, 271.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import sunpy_vfill as vf
+    >>> vf.ftle(vf.sample.scene((64, 64)).flow, duration=-2 * u.h).unit
+    Unit("1 / s")
+    """
+    series = Series(flow, periodic)
+    timeline, first, last = period(series, duration)
+    y, x = np.indices(series.shape)
+    starts = x + 1j * y
+    _, ends = follow(series, timeline, starts.ravel(), np.array([first, last]), progress)
+    ends = ends.reshape(series.shape)
+    grid, last_grid = (series.grids[timeline.frame(time)] for time in (first, last))
+    # The map from starts to ends in pixels, (along x and y, x and y, ...). Differences of shifts hold across a wrap.
+    along_x = 1 + _difference(ends - starts, 1, series.periodic[1])
+    along_y = 1j + _difference(ends - starts, 0, series.periodic[0])
+    jacobian = np.array([[along_x.real, along_x.imag], [along_y.real, along_y.imag]])
+    after = np.einsum("ij...,jk...->ik...", jacobian, _steps_at(pixel_steps(last_grid), *wrapped(ends, series)))
+    with np.errstate(divide="ignore"):
+        exponent = np.log(_greatest_stretch(pixel_steps(grid), after)) / abs(last - first)
+    grid = replace(grid, interval=None if grid.time is None else (min(first, last), max(first, last)))
+    result = new_component(exponent, [grid], u.s**-1, {"btype": "finite-time Lyapunov exponent"})
+    return styled(result, signed=False) if isinstance(result, GenericMap) else result
+
+
+def _difference(image: np.ndarray, axis: int, wraps: bool) -> np.ndarray:
+    """Return centred differences, or one-sided ones at an edge and beside a cork that left."""
+    ahead = np.roll(image, -1, axis) - image
+    if not wraps:
+        np.moveaxis(ahead, axis, 0)[-1] = complex(np.nan, np.nan)
+    behind = np.roll(ahead, 1, axis)
+    return np.where(np.isnan(ahead), behind, np.where(np.isnan(behind), ahead, (ahead + behind) / 2))
+
+
+def _steps_at(steps: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if steps.shape[2:] == (1, 1):
+        return steps
+    if (off_limb := np.isnan(signed_area(steps))).any():
+        steps = from_nearest(steps, off_limb)
+    places = np.nan_to_num([y, x])
+    return np.array([[ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in row] for row in steps])
+
+
+def _greatest_stretch(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the larger singular value of the linear map that takes one pair of vectors to another."""
+    (p, q), (r, s) = before
+    inverse = np.array([[s, -q], [-r, p]]) / signed_area(before)
+    (a, b), (c, d) = np.einsum("ij...,jk...->ik...", inverse, after)
+    return (np.hypot(a + d, b - c) + np.hypot(a - d, b + c)) / 2

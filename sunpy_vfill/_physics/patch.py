@@ -1,0 +1,115 @@
+"""The Cartesian patch that stands for a flow's pixels in a simulation."""
+
+import numbers
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from .._coordinates.scale import pixel_sizes, pixel_steps, signed_area
+from .._methods import Periodic
+from .._notices import warn
+from .series import Series
+
+DISTORTED = 0.1  # the error in a length above which a patch is no fair picture of the surface
+
+
+@dataclass(frozen=True)
+class Patch:
+    """Even cells whose x, y and the upward z are right-handed."""
+
+    pixels: tuple[int, int]  # the shape of the flow
+    bin: int
+    dx: float  # of a cell, in metres
+    dy: float
+    reversed: int | None  # the array axis that is turned round, for a mirrored image
+    taper: tuple[float, float]  # in cells, along y and x
+    periodic: Periodic
+    distortion: float  # the largest relative error of a length
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return -(-self.pixels[0] // self.bin), -(-self.pixels[1] // self.bin)
+
+    def field(self, image: np.ndarray) -> np.ndarray:
+        """Return the field in each cell. The part of a last cell that lies beyond the image holds no flux."""
+        return self._sums(image) / self.bin**2
+
+    def flow(self, velocity: np.ndarray) -> np.ndarray:
+        """Return the mean velocity in each cell, brought to rest at the edges."""
+        vx, vy = (self._sums(component) / self._sums(np.ones(self.pixels)) for component in velocity)
+        along_y, along_x = (_ramp(size, width) for size, width in zip(self.shape, self.taper))
+        turned = [-vx if self.reversed == 1 else vx, -vy if self.reversed == 0 else vy]
+        return np.array(turned) * along_y[:, None] * along_x
+
+    def _sums(self, image: np.ndarray) -> np.ndarray:
+        if self.reversed is not None:
+            image = np.flip(image, self.reversed)
+        for axis in (0, 1) if self.bin > 1 else ():
+            image = np.add.reduceat(image, np.arange(0, image.shape[axis], self.bin), axis)
+        return image
+
+
+def patch_for(series: Series, taper: float | u.Quantity, bin: int) -> Patch:
+    """Return the patch whose cells, before binning, have the area and the proportions of the flow's middle pixel."""
+    _check_bin(bin, series)
+    grid = series.grids[series.count // 2]
+    steps = pixel_steps(grid)
+    if np.isnan(steps).any():
+        raise ValueError("The flow reaches off the limb, and a boundary must be whole; take a patch with flow.crop.")
+    middle = steps[:, :, steps.shape[2] // 2, steps.shape[3] // 2]
+    sizes, area = pixel_sizes(middle), signed_area(middle)
+    dx, dy = (sizes * np.sqrt(abs(area) / sizes.prod())).tolist()
+    distortion = max(_distortion(pixel_steps(item), dx, dy) for item in (grid, series.grids[0], series.grids[-1]))
+    if distortion > DISTORTED:
+        warn(
+            f"Lengths on the Cartesian patch differ from those on the Sun by up to {distortion:.0%}. Crop the flow, or "
+            "first reproject the magnetograms on to a CEA grid about their centre."
+        )
+    turned = None if area > 0 else 0 if middle[0, 0] > 0 else 1
+    widths = _taper_pixels(taper, series, dx, dy)
+    cells = widths[0] / bin, widths[1] / bin
+    return Patch(series.shape, int(bin), dx * bin, dy * bin, turned, cells, series.periodic, distortion)
+
+
+def _distortion(steps: np.ndarray, dx: float, dy: float) -> float:
+    """Return how far from one the singular values of the map from the patch to the surface are."""
+    (a, b), (c, d) = steps[0] / dx, steps[1] / dy
+    first, second = np.hypot(a + d, b - c) / 2, np.hypot(a - d, b + c) / 2
+    return float(np.nanmax(np.abs([first + second - 1, np.abs(first - second) - 1])))
+
+
+def _ramp(size: int, width: float) -> np.ndarray:
+    """Return weights that rise from 0 in the outermost cells to 1, with no slope at either end."""
+    if not width:
+        return np.ones(size)
+    inwards = np.minimum(np.arange(size), np.arange(size)[::-1])
+    return np.sin(np.pi / 2 * np.minimum(inwards / width, 1)) ** 2
+
+
+def _check_bin(bin: int, series: Series) -> None:
+    most = min(series.shape) // 2
+    if isinstance(bin, bool) or not isinstance(bin, numbers.Integral) or not 1 <= bin <= most:
+        raise ValueError(f"Got bin={bin!r}; give a whole number of pixels from 1 to {most}.")
+    for size, wraps in zip(series.shape, series.periodic):
+        if wraps and size % bin:
+            raise ValueError(f"Got bin={bin} for a periodic axis of {size} pixels; give a number that divides that.")
+
+
+def _taper_pixels(taper: float | u.Quantity, series: Series, dx: float, dy: float) -> list[float]:
+    remedy = f"Got taper={taper}; give 0, a number of pixels from 1, or a length such as 5 * u.Mm."
+    if isinstance(taper, u.Quantity) and taper.isscalar and taper.unit.is_equivalent((u.m, u.pix)):
+        sizes = (1, 1) if taper.unit == u.pix else (dy * u.m, dx * u.m)
+        widths = [float((taper / size).decompose().value) for size in sizes]
+    elif isinstance(taper, numbers.Real) and not isinstance(taper, bool):
+        widths = [float(taper)] * 2
+    else:
+        raise TypeError(remedy)
+    if not all(width == 0 or width >= 1 for width in widths):
+        raise ValueError(remedy)
+    if any(widths) and all(series.periodic):
+        raise ValueError(f"Got taper={taper} for a periodic box, which has no edges; pass periodic=False, or no taper.")
+    widths = [0.0 if wraps else width for width, wraps in zip(widths, series.periodic)]
+    if any(width > size / 2 for width, size in zip(widths, series.shape)):
+        raise ValueError(f"Got taper={taper} for a flow of shape {series.shape}; give at most half of each side.")
+    return widths

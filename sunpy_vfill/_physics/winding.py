@@ -1,0 +1,105 @@
+"""
+How fast all the flux turns about each pixel, by FFT.
+
+With places z and velocities w as complex numbers on a plane, the line between two places turns at the rate
+Im((w - w') / (z - z')). Its sum over all z' is two convolutions with 1 / z.
+
+A patch of the sphere is laid on its stereographic plane, which keeps angles. Its pixels are not evenly spaced there, so
+their flux is shared out to an even mesh. On a plane that mesh is the pixels themselves.
+"""
+
+import numpy as np
+from scipy import fft, sparse
+
+from .._coordinates import Grid
+from .._coordinates.scale import pixel_sizes, pixel_steps
+from .._flow.geometry import vorticity
+from .._methods import Periodic
+
+WIDEST = 100.0  # degrees from the middle of a patch; the stereographic plane grows without bound beyond
+LARGEST = 2**26  # points of the mesh
+
+
+def winding_rate(velocity: np.ndarray, flux: np.ndarray, grid: Grid, periodic: Periodic) -> np.ndarray:
+    """Return for each pixel the sum of every pixel's flux times the rate at which it circles anticlockwise about it."""
+    steps, known = pixel_steps(grid), np.isfinite(velocity[0])
+    result = np.full(grid.shape, np.nan)
+    if not known.any():
+        return result
+    y, x = np.nonzero(known)
+    tangents = np.broadcast_to(steps, (2, 2, *grid.shape))[:, :, y, x]
+    middle = int(np.hypot(x - x.mean(), y - y.mean()).argmin())
+    along_x, along_y = tangents[:, 0, middle] + 1j * tangents[:, 1, middle]
+    rates = velocity[:, y, x] / pixel_sizes(tangents)
+    if grid.on_sphere and not any(periodic):
+        z, w = _stereographic(grid, x, y, (rates[:, None] * tangents).sum(axis=0), middle)
+        columns, rows = np.linalg.solve([[along_x.real, along_y.real], [along_x.imag, along_y.imag]], [z.real, z.imag])
+        sharing, shape = _sharing(rows - np.floor(rows.min()), columns - np.floor(columns.min()))
+    else:
+        w, shape = rates[0] * along_x + rates[1] * along_y, grid.shape
+        sharing = sparse.eye_array(known.size, format="csr")[known.ravel()]
+    padded = [size if wraps else fft.next_fast_len(2 * size - 1) for size, wraps in zip(shape, periodic)]
+    kernel = fft.fft2(_kernel(padded, along_x, along_y, periodic))
+
+    def convolved(values: np.ndarray) -> np.ndarray:
+        spectrum = fft.fft2((sharing.T @ values).reshape(shape), padded)
+        return sharing @ fft.ifft2(spectrum * kernel, overwrite_x=True)[: shape[0], : shape[1]].ravel()
+
+    result[known] = (w * convolved(flux[known]) - convolved(w * flux[known])).imag
+    # A pixel's own flux turns about its centre at half the vorticity.
+    return result + flux * np.nan_to_num(vorticity(velocity, steps, periodic)) / 2
+
+
+def _stereographic(
+    grid: Grid, x: np.ndarray, y: np.ndarray, velocity: np.ndarray, middle: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return places, and velocities given as (west, north), on the plane that touches the Sun at one of the places."""
+    up = grid.surface(x.astype(float), y.astype(float))
+    west = np.array([-up[1], up[0], 0 * up[2]]) / np.hypot(up[0], up[1])
+    north = np.cross(up, west, axis=0)
+    motion = velocity[0] * west + velocity[1] * north
+    centre, axes = up[:, middle], west[:, middle] + 1j * north[:, middle]
+    height = np.einsum("i,ij", centre, up)
+    if height.min() < np.cos(np.radians(WIDEST)):
+        raise ValueError(
+            f"The flow reaches more than {WIDEST:.0f} degrees from its middle; take one region with flow.crop."
+        )
+    z = 2 * np.einsum("i,ij", axes, up) / (1 + height)
+    w = (2 * np.einsum("i,ij", axes, motion) - z * np.einsum("i,ij", centre, motion)) / (1 + height)
+    return z * grid.radius, w
+
+
+def _sharing(rows: np.ndarray, columns: np.ndarray) -> tuple[sparse.csr_array, tuple[int, ...]]:
+    """Return the matrix of bilinear interpolation from a mesh to places on it, and the mesh's shape."""
+    shape = int(rows.max()) + 2, int(columns.max()) + 2
+    if shape[0] * shape[1] > LARGEST:
+        raise ValueError(f"The flow needs a mesh of shape {shape}, and the limit is {LARGEST} points; use flow.crop.")
+    (up, row), (right, column) = np.modf(rows), np.modf(columns)
+    corners = (row * shape[1] + column).astype(np.intp)[:, None] + [0, 1, shape[1], shape[1] + 1]
+    weights = np.c_[(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right]
+    matrix = weights.ravel(), corners.ravel(), np.arange(0, weights.size + 1, 4)
+    return sparse.csr_array(matrix, (len(rows), shape[0] * shape[1])), shape
+
+
+def _kernel(shape: list[int], along_x: complex, along_y: complex, periodic: Periodic) -> np.ndarray:
+    """Return 1 / z at each lag, in the order of the FFT, summed over the images of a periodic box. It is 0 at 0."""
+    rows, columns = (np.round(fft.fftfreq(size) * size) for size in shape)
+    z = columns * along_x + rows[:, None] * along_y
+    z[0, 0] = along_x / 2  # anything that can be divided by
+    periods = sorted((size * step for size, step, wraps in zip(shape, (along_y, along_x), periodic) if wraps), key=abs)
+    kernel = _row_of_images(z, periods[0]) if periods else 1 / z
+    if len(periods) == 2:
+        short, long = periods
+        aspect = abs((long / short).imag)
+        # The rows' fields fall off exponentially, to a constant. The last term is that of a uniform opposite flux,
+        # without which a net flux has no periodic field.
+        for row in range(1, int(4 / aspect) + 2):
+            kernel += _row_of_images(z + row * long, short) + _row_of_images(z - row * long, short)
+        kernel += 2j * np.pi / short * (z / short).imag / aspect
+    kernel[0, 0] = 0
+    return kernel
+
+
+def _row_of_images(z: np.ndarray, period: complex) -> np.ndarray:
+    """Return the sum of 1 / (z + n period) over all whole n."""
+    return np.pi / period / np.tan(np.pi * z / period)
