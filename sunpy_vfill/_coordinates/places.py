@@ -12,9 +12,11 @@ from .align import same_numbers, source_pixels
 from .grid import Grid, Turning
 from .projection import header_wcs
 from .record import wcs_cards
+from .rotation import DRIFT_PIXELS, DRIFT_SPEED
+from .scale import pixel_sizes, pixel_steps
 from .times import is_dated, to_seconds
 
-EXACT, FOLLOWED = 0.01, 0.5  # pixels within which grids agree: any two, and two whose pointings follow the Sun
+EXACT = 0.01  # pixels within which two grids agree
 
 
 def carried(grid: Grid, time: float | None) -> Grid:
@@ -32,16 +34,29 @@ def whole_offset(image: Grid, flow: Grid, tracked_as_is: bool) -> tuple[int, int
     if flow.turning is not Turning.REPROJECTED and same_numbers(image, flow):
         return 0, 0
     pixels = flow.lattice()
-    offsets = (source_pixels(image, flow, *pixels) - pixels).reshape(2, -1)
-    offsets = offsets[:, np.isfinite(offsets).all(axis=0)]
-    if not offsets.size:
+    offsets = (source_pixels(image, carried(flow, image.time), *pixels) - pixels).reshape(2, -1)
+    x, y = offsets[:, np.isfinite(offsets).all(axis=0)]
+    if not x.size:
         return None
-    following = flow.turning is Turning.FOLLOWING and flow.kind != "CRLN"
-    alike = image.turning is flow.turning and (image.kind, image.shape) == (flow.kind, flow.shape)
-    if tracked_as_is and alike and np.abs(offsets).max() < min(flow.shape) / 4 and flow.turning is Turning.FOLLOWING:
-        return 0, 0
-    x, y = whole = np.round(np.median(offsets, axis=1))
-    return (int(x), int(y)) if np.hypot(*(offsets.T - whole).T).max() <= (FOLLOWED if following else EXACT) else None
+    nearest = round(np.median(x)), round(np.median(y))
+    candidates = [(nearest, 2 * DRIFT_PIXELS if flow.turning is Turning.FOLLOWING else EXACT)]
+    if flow.turning in (None, Turning.FOLLOWING) and flow.on_sphere and image.kind == flow.kind:
+        candidates.insert(0, _as_the_same_patch(image, flow, tracked_as_is))
+    return next((at for at, limit in candidates if np.hypot(x - at[0], y - at[1]).max() <= limit), None)
+
+
+def _as_the_same_patch(image: Grid, flow: Grid, tracked_as_is: bool) -> tuple[tuple[int, int], float]:
+    """
+    Return the offset if an image is a later view of the patch that a flow was cut from, and how far it may be off.
+
+    A patch that follows the Sun drifts slowly from Howard's rotation, and that drift is part of a flow measured on it.
+    """
+    elapsed = abs(image.time - flow.time) if image.time and flow.time and is_dated(min(image.time, flow.time)) else 0
+    drift = EXACT + DRIFT_SPEED * elapsed / float(np.nanmin(pixel_sizes(pixel_steps(flow))))
+    if image.shape == flow.shape:
+        return (0, 0), max(drift, min(flow.shape) / 4) if tracked_as_is else drift
+    x, y = (round(image.header[key] - flow.header[key]) for key in ("CRPIX1", "CRPIX2"))
+    return (x, y), drift
 
 
 def pixels_of(place: SkyCoord, grids: Sequence[Grid]) -> np.ndarray:

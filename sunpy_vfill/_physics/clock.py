@@ -112,13 +112,15 @@ def _tracked_times(count: int, frames: np.ndarray, intervals: np.ndarray, series
     """Return the times of bare images for a flow that knows its intervals, if there is only one way to read them."""
     cards = series.stack.cards
     average, step = cards.get("vf_avg", 1), cards.get("vf_step", 1)
-    if "vf_mean" in cards:
-        behind_the_mean = count == cards["vf_mean"] + 1 and average == step == 1
-        return np.linspace(intervals[0, 0], intervals[0, 1], count) if behind_the_mean else None
     cadence, near = (intervals[0, 1] - intervals[0, 0]) / step, tolerance(intervals)
     if count == len(frames) + 1 and np.allclose(intervals[1:, 0], intervals[:-1, 1], rtol=0, atol=near):
         return np.r_[intervals[0, 0], intervals[:, 1]]
-    if count == len(frames):
+    if "vf_mean" in cards:
+        all_were_tracked = "vf_align" in cards and count == cards["vf_mean"] + 1 and average == step == 1
+        if all_were_tracked:
+            return np.linspace(intervals[0, 0], intervals[0, 1], count)
+        return frames if count == 1 else None
+    if count == len(frames) and np.allclose(frames, intervals[:, 0], rtol=0, atol=near):
         return frames
     begins_with_first_image = abs(intervals[0, 0] - UNDATED - cadence * (average - 1) / 2) < near
     return UNDATED + cadence * np.arange(count) if begins_with_first_image else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import astropy.units as u
 import dask
@@ -14,17 +15,25 @@ from sunpy.map import GenericMap
 from .._containers.cubes import cube_like
 from .._containers.maps import new_map
 from .._coordinates import Grid
-from .._coordinates.scale import pixel_steps, signed_area
+from .._coordinates.scale import pixel_steps, scale_key, signed_area
 from .._flow.field import FlowField
 from .._flow.geometry import west_north
-from .._methods import Periodic
 from .clock import Clock, by_number_error
 from .magnetograms import Images, Magnetograms, check_complete
 from .series import Series, Wraps, deferred
 from .timeline import Timeline
-from .winding import winding_rate
+from .winding import Winding
 
-Formula = Callable[..., np.ndarray]  # from a frame's grid, velocity and fields to its flux density, all in SI
+
+class Formula(NamedTuple):
+    """How to get one kind of flux."""
+
+    name: str
+    geometry: Callable[[Grid], object]  # which is worked out once for frames of one scale
+    density: Callable[..., np.ndarray]  # from that, a frame's velocity and its fields, all in SI
+    si: u.UnitBase  # of the total
+    unit: u.UnitBase  # in which that is returned
+    density_unit: u.UnitBase  # the same over a square centimetre, in words that FITS knows
 
 
 class Flux:
@@ -45,14 +54,16 @@ class Flux:
     #: The flow's `~FlowField.times`.
     times: Time | u.Quantity | None
 
-    def __init__(self, density: GenericMap | NDCube, _totals: list[float], _clock: Clock, _flow: FlowField) -> None:
+    def __init__(
+        self, density: GenericMap | NDCube, _totals: list[u.Quantity], _clock: Clock, _flow: FlowField
+    ) -> None:
         self.density, self.times = density, _flow.times
         self._totals, self._clock = _totals, _clock
 
     @cached_property
     def total(self) -> u.Quantity:
         """The density summed over the true area, as (frames,). For lazy input, the first use computes all frames."""
-        return np.array(dask.compute(*self._totals)) * (self.density.unit * u.cm**2)
+        return u.Quantity(dask.compute(*self._totals))
 
     @property
     def accumulated(self) -> u.Quantity:
@@ -100,7 +111,7 @@ def helicity_flux(flow: FlowField, magnetograms: Images, *, periodic: Wraps = No
     Returns
     -------
     Flux
-        With the ``density`` in Mx2 / (cm2 s), and the ``total`` in Mx2 / s.
+        With the ``density`` in Mx2 / (cm2 s), which FITS spells G2 cm2 / s, and the ``total`` in Mx2 / s.
 
     References
     ----------
@@ -115,8 +126,9 @@ def helicity_flux(flow: FlowField, magnetograms: Images, *, periodic: Wraps = No
     """
     series = Series(flow, periodic)
     fields = [Magnetograms("magnetograms", magnetograms, series)]
-    formula = partial(_helicity, series.periodic)
-    return _flux(series, fields, formula, "helicity flux density", u.Wb**2 / u.s, u.Mx**2 / u.s)
+    winding = partial(Winding, periodic=series.periodic)
+    units = u.Wb**2 / u.s, u.Mx**2 / u.s, u.G**2 * u.cm**2 / u.s
+    return _flux(series, fields, Formula("helicity flux density", winding, _helicity, *units))
 
 
 def poynting_flux(flow: FlowField, bx: Images, by: Images, bz: Images) -> Flux:
@@ -157,22 +169,20 @@ def poynting_flux(flow: FlowField, bx: Images, by: Images, bz: Images) -> Flux:
     """
     series = Series(flow)
     fields = [Magnetograms("bz", bz, series), Magnetograms("bx", bx, series, 0), Magnetograms("by", by, series, 1)]
-    return _flux(series, fields, _poynting, "Poynting flux density", u.W, u.erg / u.s)
+    units = u.W, u.erg / u.s, u.erg / u.cm**2 / u.s
+    return _flux(series, fields, Formula("Poynting flux density", pixel_steps, _poynting, *units))
 
 
-def _helicity(periodic: Periodic, grid: Grid, velocity: np.ndarray, bz: np.ndarray) -> np.ndarray:
-    flux = bz * np.abs(signed_area(pixel_steps(grid)))
-    return -bz * winding_rate(velocity, flux, grid, periodic) / (2 * np.pi)
+def _helicity(winding: Winding, velocity: np.ndarray, bz: np.ndarray) -> np.ndarray:
+    return -bz * winding.rate(velocity, bz) / (2 * np.pi)
 
 
-def _poynting(grid: Grid, velocity: np.ndarray, bz: np.ndarray, bx: np.ndarray, by: np.ndarray) -> np.ndarray:
-    return -bz * (west_north(velocity, pixel_steps(grid)) * (bx + by)).sum(axis=0) / mu0.value
+def _poynting(steps: np.ndarray, velocity: np.ndarray, bz: np.ndarray, bx: np.ndarray, by: np.ndarray) -> np.ndarray:
+    return -bz * (west_north(velocity, steps) * (bx + by)).sum(axis=0) / mu0.value
 
 
-def _flux(
-    series: Series, fields: list[Magnetograms], formula: Formula, name: str, si: u.UnitBase, unit: u.UnitBase
-) -> Flux:
-    """Apply a formula to each frame. ``si`` is the unit of its total, and ``unit`` that of the result's."""
+def _flux(series: Series, fields: list[Magnetograms], formula: Formula) -> Flux:
+    """Apply a formula to each frame."""
     for field in fields:
         if np.isnan(field.clock.frames).any():
             raise by_number_error(field.name, len(field.clock.images), series.count)
@@ -181,25 +191,27 @@ def _flux(
     work = deferred(_frame, lazy)
     results = []
     for index, grid in enumerate(series.grids):
+        if index == 0 or scale_key(grid) != scale_key(series.grids[index - 1]):
+            geometry = deferred(formula.geometry, lazy)(grid)
         images = {field.name: field.at(field.clock.frames[index], lazy) for field in fields}
-        results.append(work(formula, si.to(unit), grid, series.velocity(index, lazy), images))
+        results.append(work(formula, grid, geometry, series.velocity(index, lazy), images))
     stack, frames = series.stack, [result[0] for result in results]
     data = stack.join_promises(frames, float) if lazy else stack.join(frames)
-    cards = stack.cards | {"btype": name}
+    cards = stack.cards | {"btype": formula.name}
     if isinstance(series.flow.vx, GenericMap):
-        density = new_map(data, series.grids[0], unit / u.cm**2, cards)
+        density = new_map(data, series.grids[0], formula.density_unit, cards)
     else:
-        density = cube_like(series.flow.vx, data, unit / u.cm**2, cards)
+        density = cube_like(series.flow.vx, data, formula.density_unit, cards)
     return Flux(density, [result[1] for result in results], fields[0].clock, series.flow)
 
 
 def _frame(
-    formula: Formula, factor: float, grid: Grid, velocity: np.ndarray, fields: dict[str, np.ndarray]
-) -> tuple[np.ndarray, float]:
+    formula: Formula, grid: Grid, geometry: object, velocity: np.ndarray, fields: dict[str, np.ndarray]
+) -> tuple[np.ndarray, u.Quantity]:
     """Return one frame's flux through a square centimetre, and its total."""
     known = np.isfinite(velocity[0])
     for name, field in fields.items():
         check_complete(name, field, known)
-    density = formula(grid, velocity, *fields.values()) * factor
+    density = formula.density(geometry, velocity, *fields.values()) * formula.si.to(formula.unit)
     total = (density * np.abs(signed_area(pixel_steps(grid))))[known].sum()
-    return density / u.m.to(u.cm) ** 2, float(total)
+    return density / u.m.to(u.cm) ** 2, total * formula.unit

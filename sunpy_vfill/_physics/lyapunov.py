@@ -10,6 +10,7 @@ from sunpy.map import GenericMap
 
 from .._containers.maps import styled
 from .._coordinates import from_nearest
+from .._coordinates.places import carried
 from .._coordinates.scale import pixel_steps, signed_area
 from .._flow.build import new_component
 from .._flow.field import FlowField
@@ -63,6 +64,8 @@ def ftle(
     after = np.einsum("ij...,jk...->ik...", jacobian, _steps_at(pixel_steps(last_grid), *wrapped(ends, series)))
     with np.errstate(divide="ignore"):
         exponent = np.log(_greatest_stretch(pixel_steps(grid), after)) / abs(last - first)
+    if series.count > 1:
+        grid = replace(carried(grid, first), time=first, start=None)
     grid = replace(grid, interval=None if grid.time is None else (min(first, last), max(first, last)))
     result = new_component(exponent, [grid], u.s**-1, {"btype": "finite-time Lyapunov exponent"})
     return styled(result, signed=False) if isinstance(result, GenericMap) else result

@@ -64,7 +64,7 @@ class Magnetograms:
     def _placed(self, index: int, lazy: bool) -> np.ndarray:
         frame = self.frames[index]
         nearest = int(np.abs(self.clock.frames - self.clock.images[index]).argmin())
-        grid = self.targets.get(index) or carried(self._series.grids[nearest], frame.seconds)
+        grid = self.targets.get(index) or self._series.grids[nearest]
         as_is = self._series.stack.cards.get("vf_align") is False
         label = f"{self.name}: image {frame_label(index, frame.seconds)}"
         return deferred(_on_grid, lazy)(label, frame, grid, self._axis, as_is)
@@ -86,6 +86,7 @@ def _on_grid(label: str, frame: Frame, target: Grid, axis: int | None, tracked_a
         return image if axis is None else image * _direction(target, axis)
     layers = image[None] if axis is None else image * _direction(source, axis)
     offset = whole_offset(source, target, tracked_as_is)
+    target = carried(target, source.time)
     placed = np.empty((len(layers), *target.shape))
     for index, layer in enumerate(layers):
         placed[index], covered = _resampled(layer, source, target) if offset is None else _cut(layer, offset, target)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from .._coordinates import Grid
-from .._coordinates.scale import pixel_sizes, pixel_steps
+from .._coordinates.scale import pixel_sizes, pixel_steps, signed_area
 from .._flow.geometry import vorticity
 from .._methods import Periodic
 
@@ -20,44 +20,55 @@ WIDEST = 100.0  # degrees from the middle of a patch; the stereographic plane gr
 LARGEST = 2**26  # points of the mesh
 
 
-def winding_rate(velocity: np.ndarray, flux: np.ndarray, grid: Grid, periodic: Periodic) -> np.ndarray:
-    """Return for each pixel the sum of every pixel's flux times the rate at which it circles anticlockwise about it."""
-    steps, known = pixel_steps(grid), np.isfinite(velocity[0])
-    result = np.full(grid.shape, np.nan)
-    if not known.any():
-        return result
-    y, x = np.nonzero(known)
-    tangents = np.broadcast_to(steps, (2, 2, *grid.shape))[:, :, y, x]
-    middle = int(np.hypot(x - x.mean(), y - y.mean()).argmin())
-    along_x, along_y = tangents[:, 0, middle] + 1j * tangents[:, 1, middle]
-    rates = velocity[:, y, x] / pixel_sizes(tangents)
-    if grid.on_sphere and not any(periodic):
-        z, w = _stereographic(grid, x, y, (rates[:, None] * tangents).sum(axis=0), middle)
-        columns, rows = np.linalg.solve([[along_x.real, along_y.real], [along_x.imag, along_y.imag]], [z.real, z.imag])
-        sharing, shape = _sharing(rows - np.floor(rows.min()), columns - np.floor(columns.min()))
-    else:
-        w, shape = rates[0] * along_x + rates[1] * along_y, grid.shape
-        sharing = sparse.eye_array(known.size, format="csr")[known.ravel()]
-    padded = [size if wraps else fft.next_fast_len(2 * size - 1) for size, wraps in zip(shape, periodic)]
-    kernel = fft.fft2(_kernel(padded, along_x, along_y, periodic))
+class Winding:
+    """What the frames on one grid share: where their pixels lie on the mesh, and the kernel's spectrum."""
 
-    def convolved(values: np.ndarray) -> np.ndarray:
-        spectrum = fft.fft2((sharing.T @ values).reshape(shape), padded)
-        return sharing @ fft.ifft2(spectrum * kernel, overwrite_x=True)[: shape[0], : shape[1]].ravel()
+    def __init__(self, grid: Grid, periodic: Periodic) -> None:
+        self._steps, self._periodic = pixel_steps(grid), periodic
+        self._on_sun = np.broadcast_to(np.isfinite(signed_area(self._steps)), grid.shape)
+        if not self._on_sun.any():
+            raise ValueError("The flow lies wholly off the limb; check its coordinates.")
+        y, x = np.nonzero(self._on_sun)
+        tangents = np.broadcast_to(self._steps, (2, 2, *grid.shape))[:, :, y, x]
+        middle = int(np.hypot(x - x.mean(), y - y.mean()).argmin())
+        along_x, along_y = tangents[:, 0, middle] + 1j * tangents[:, 1, middle]
+        if grid.on_sphere and not any(periodic):
+            z, in_plane = _stereographic(grid, x, y, tangents, middle)
+            mesh = [[along_x.real, along_y.real], [along_x.imag, along_y.imag]]
+            columns, rows = np.linalg.solve(mesh, [z.real, z.imag])
+            self._sharing, self._shape = _sharing(rows - np.floor(rows.min()), columns - np.floor(columns.min()))
+        else:
+            in_plane, self._shape = np.array([[along_x], [along_y]]), grid.shape
+            self._sharing = sparse.eye_array(self._on_sun.size, format="csr")[np.flatnonzero(self._on_sun)]
+        self._directions = in_plane / pixel_sizes(tangents)  # w for a unit vx, and for a unit vy
+        padded = [size if wraps else fft.next_fast_len(2 * size - 1) for size, wraps in zip(self._shape, periodic)]
+        self._spectrum = fft.fft2(_kernel(padded, along_x, along_y, periodic))
 
-    result[known] = (w * convolved(flux[known]) - convolved(w * flux[known])).imag
-    # A pixel's own flux turns about its centre at half the vorticity.
-    return result + flux * np.nan_to_num(vorticity(velocity, steps, periodic)) / 2
+    def rate(self, velocity: np.ndarray, bz: np.ndarray) -> np.ndarray:
+        """Return for each pixel the sum of every pixel's flux, times the rate at which it circles anticlockwise."""
+        flux = bz * np.abs(signed_area(self._steps))
+        w = (np.nan_to_num(velocity[:, self._on_sun]) * self._directions).sum(axis=0)
+        counted = np.where(np.isnan(velocity[0]), 0, flux)[self._on_sun]
+        rate = np.zeros(flux.shape)
+        rate[self._on_sun] = (w * self._convolved(counted) - self._convolved(w * counted)).imag
+        # A pixel's own flux turns about its centre at half the vorticity.
+        rate += flux * np.nan_to_num(vorticity(velocity, self._steps, self._periodic)) / 2
+        return np.where(np.isnan(velocity[0]), np.nan, rate)
+
+    def _convolved(self, values: np.ndarray) -> np.ndarray:
+        spectrum = fft.fft2((self._sharing.T @ values).reshape(self._shape), self._spectrum.shape)
+        spectrum *= self._spectrum
+        return self._sharing @ fft.ifft2(spectrum, overwrite_x=True)[: self._shape[0], : self._shape[1]].ravel()
 
 
 def _stereographic(
-    grid: Grid, x: np.ndarray, y: np.ndarray, velocity: np.ndarray, middle: int
+    grid: Grid, x: np.ndarray, y: np.ndarray, tangents: np.ndarray, middle: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return places, and velocities given as (west, north), on the plane that touches the Sun at one of the places."""
+    """Return pixels, and their steps along x and y, on the plane that touches the Sun at one of them."""
     up = grid.surface(x.astype(float), y.astype(float))
     west = np.array([-up[1], up[0], 0 * up[2]]) / np.hypot(up[0], up[1])
     north = np.cross(up, west, axis=0)
-    motion = velocity[0] * west + velocity[1] * north
+    steps = tangents[:, :1] * west + tangents[:, 1:] * north
     centre, axes = up[:, middle], west[:, middle] + 1j * north[:, middle]
     height = np.einsum("i,ij", centre, up)
     if height.min() < np.cos(np.radians(WIDEST)):
@@ -65,8 +76,8 @@ def _stereographic(
             f"The flow reaches more than {WIDEST:.0f} degrees from its middle; take one region with flow.crop."
         )
     z = 2 * np.einsum("i,ij", axes, up) / (1 + height)
-    w = (2 * np.einsum("i,ij", axes, motion) - z * np.einsum("i,ij", centre, motion)) / (1 + height)
-    return z * grid.radius, w
+    across, upward = np.einsum("i,kij->kj", axes, steps), np.einsum("i,kij->kj", centre, steps)
+    return z * grid.radius, (2 * across - z * upward) / (1 + height)
 
 
 def _sharing(rows: np.ndarray, columns: np.ndarray) -> tuple[sparse.csr_array, tuple[int, ...]]:

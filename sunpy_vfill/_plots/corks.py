@@ -1,6 +1,7 @@
 """Corks, as dots and as paths."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -12,7 +13,7 @@ from . import arrows
 from .axes import Still, add_colorbar, axes_on
 
 DOTS, PATHS = "#e6007e", "#0a55c8"
-Limit = u.Quantity | float | None
+Limit: TypeAlias = u.Quantity | float | None
 
 
 def draw_background(

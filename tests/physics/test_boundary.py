@@ -133,7 +133,7 @@ def test_a_tracked_series_of_uneven_cadence_reproduces_every_magnetogram(setting
     pytest.importorskip("pyflct")
     times, fields = [0, 700, 1500, 2100, 3000], smooth((20, 24)) + 0.05 * smooth((5, 20, 24), 1)
     images = [make_map(field, seconds=time, bunit="T", **CEA) for field, time in zip(fields, times)]
-    flow = vf.track(images, threshold=0 * u.G, **settings).inpaint(method="harmonic")
+    flow = vf.track(images, threshold=0 * u.G, **settings)
     drive = vf.boundary(flow.crop(np.s_[2:18, 3:]), images)
     np.testing.assert_allclose(integrated(drive), fields[1:, 2:18, 3:], atol=1e-12)
     np.testing.assert_allclose(drive.time, times)
@@ -143,10 +143,21 @@ def test_a_tracked_series_of_uneven_cadence_reproduces_every_magnetogram(setting
         vf.boundary(flow, images[:-1])
 
 
+def test_another_programs_flow_matches_the_pixels_of_a_patch_that_drifts():
+    fields = smooth((5, 20, 24))
+    images = [
+        make_map(field, seconds=3600 * n, bunit="T", **CEA | {"centre": (80 + 0.01 * n, 0)})
+        for n, field in enumerate(fields)
+    ]
+    flow = vf.FlowField.from_flct(*fields[:2], None, reference=images[0], unit="km/s")
+    np.testing.assert_array_equal(vf.boundary(flow, images).bz, fields)
+    np.testing.assert_array_equal(vf.boundary(flow.crop(np.s_[2:, 3:]), images).bz, fields[:, 2:, 3:])
+
+
 def test_images_that_the_sun_turns_through_go_on_the_flows_grid():
     pytest.importorskip("pyflct")
     images = turning_sun(3)
-    flow = vf.track(images, threshold=0 * u.G).crop(np.s_[16:48, 10:60]).inpaint(method="harmonic")
+    flow = vf.track(images, threshold=0 * u.G).crop(np.s_[16:48, 10:60])
     np.testing.assert_allclose(vf.boundary(flow, images).bz * 1e4, [images[0].data[16:48, 10:60]] * 3, atol=5)
 
 
@@ -206,6 +217,7 @@ FLOW = plane(ONES[:2, None].repeat(2, 1))
     [
         (lambda: vf.boundary(plane(np.full((2, 2, 8, 8), np.nan)), ONES * u.G), "gaps.*inpaint"),
         (lambda: vf.boundary(FLOW, ONES), "no unit"),
+        (lambda: vf.boundary(FLOW.mean(), ONES * u.G), "Give 2"),
         (lambda: vf.boundary(FLOW, np.nan * ONES * u.G), "missing at 64 pixels"),
         (lambda: vf.boundary(FLOW, ONES[:2] * u.G), "do not span.*Give 3"),
         (lambda: vf.boundary(plane(np.ones((2, 2, 8, 8)), None), ONES * u.G), "cadence="),

@@ -5,7 +5,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import sunpy.map
-from helpers import box, forbid_computing, make_cube, make_map, smooth, turning_sun
+from helpers import START, box, forbid_computing, make_cube, make_map, smooth, turning_sun
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -36,7 +36,7 @@ class Surface:
 
     def at(self, x, y):
         place = self.wcs.pixel_to_world(x, y)
-        place = place.make_3d().heliographic_stonyhurst if hasattr(place, "Tx") else place
+        place = place.heliographic_stonyhurst if hasattr(place, "Tx") else place
         xyz = np.moveaxis(place.cartesian.xyz.value, 0, -1)
         return xyz / np.linalg.norm(xyz, axis=-1, keepdims=True)
 
@@ -196,6 +196,22 @@ def test_bare_images_that_were_tracked_keep_their_places(settings, expected):
     np.testing.assert_allclose(field_taken(flow.frames[:2], images), expected[:2])
     flux = vf.poynting_flux(flow, images, images, images)
     np.testing.assert_allclose(flux.accumulated, np.cumsum(flux.total) * 60 * settings.get("step", 1) * u.s)
+
+
+def test_a_flow_dated_at_its_midpoints_takes_the_mean_of_each_pair():
+    def frame(start, end):
+        dates = {"vf_beg": (START + start * u.s).isot, "vf_end": (START + end * u.s).isot, "vf_turn": "fixed"}
+        return vf.FlowField(*(make_map(speed * ONES, seconds=(start + end) / 2, **dates) for speed in (1, 0)))
+
+    frame(0, 100).save("0.fits")
+    frame(100, 300).save("1.fits")
+    flow, ones = vf.read_flow(["0.fits", "1.fits"]), np.ones((3, 8, 8)) * u.G
+    flux = vf.poynting_flux(flow, -4e-5 * np.pi * ones, 0 * ones, growing([0, 100, 300]))
+    np.testing.assert_allclose(flux.density.data[:, 4, 4], [150, 300], rtol=1e-5)
+    np.testing.assert_allclose(flux.accumulated, np.cumsum(flux.total * [100, 200]) * u.s)
+    for images in (growing([0, 100]), ones[:2]):
+        with pytest.raises(ValueError, match="span"):
+            vf.helicity_flux(flow, images)
 
 
 def test_snapshots_accumulate_by_the_trapezium_rule():
