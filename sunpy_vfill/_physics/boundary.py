@@ -92,7 +92,8 @@ def boundary(
     Examples
     --------
     >>> import sunpy_vfill as vf
-    >>> drive = vf.boundary(vf.sample.scene((32, 48)).flow, vf.sample.magnetograms(3, (32, 48)), taper=4)
+    >>> flow = vf.sample.scene((32, 48)).flow
+    >>> drive = vf.boundary(flow, vf.sample.magnetograms(3, (32, 48)), taper=4)
     >>> drive.bz.shape, drive.ex.shape
     ((3, 32, 48), (2, 33, 48))
     >>> drive.to_netcdf("drive.nc")

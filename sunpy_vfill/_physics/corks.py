@@ -36,7 +36,8 @@ class Corks:
     --------
     >>> import astropy.units as u
     >>> import sunpy_vfill as vf
-    >>> paths = vf.corks(vf.sample.scene().flow, start=([50, 60], [80, 80]), duration=2 * u.h, samples=5)
+    >>> flow, start = vf.sample.scene().flow, ([50, 60], [80, 80])
+    >>> paths = vf.corks(flow, start=start, duration=2 * u.h, samples=5)
     >>> paths
     <Corks: 2 at 5 times over 2 h, of which 0 are lost>
     >>> paths.coordinates.shape

@@ -162,9 +162,9 @@ def poynting_flux(flow: FlowField, bx: Images, by: Images, bz: Images) -> Flux:
     >>> import astropy.units as u
     >>> import numpy as np
     >>> import sunpy_vfill as vf
-    >>> ones = np.ones((10, 10))
-    >>> flow = vf.FlowField.from_arrays(-ones * u.km / u.s, 0 * ones * u.km / u.s, pixel=100 * u.km)
-    >>> vf.poynting_flux(flow, 100 * ones * u.G, 0 * ones * u.G, 1000 * ones * u.G).total
+    >>> v, b = np.ones((10, 10)) * u.km / u.s, np.ones((10, 10)) * u.G
+    >>> flow = vf.FlowField.from_arrays(-v, 0 * v, pixel=100 * u.km)
+    >>> vf.poynting_flux(flow, 100 * b, 0 * b, 1000 * b).total
     <Quantity [7.95774715e+24] erg / s>
     """
     series = Series(flow)
