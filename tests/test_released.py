@@ -41,8 +41,9 @@ def members(name, kind):
     )
     for key in vars(kind):
         found[f"{name}.{key}"] = "name"
-        if inspect.isroutine(getattr(kind, key, None)) and key[0] != "_":
-            found |= arguments(f"{name}.{key}", getattr(kind, key))
+        item = getattr(kind, key, None)
+        if inspect.isroutine(item) and callable(item) and key[0] != "_":
+            found |= arguments(f"{name}.{key}", item)
     return {key: value for key, value in found.items() if "._" not in key or key.endswith("__iter__")}
 
 

@@ -33,8 +33,8 @@ def period(series: Series, duration: u.Quantity | None) -> tuple[Timeline, float
     # The clock of a real series jitters, so that a day of images may be some seconds short of a day.
     if abs(seconds) > last - first + tolerance(timeline.edges, most=np.inf):
         raise ValueError(
-            f"Got duration={duration}, but the flow lasts {(last - first) / 3600:.6g} h ({last - first:.6g} s). Give at "
-            "most that, or take flow.mean() as steady."
+            f"Got duration={duration}, but the flow lasts {(last - first) / 3600:.6g} h ({last - first:.6g} s). "
+            "Give at most that, or take flow.mean() as steady."
         )
     start = first if seconds > 0 else last
     return timeline, start, start + seconds
