@@ -15,6 +15,8 @@ from ._physics.lyapunov import ftle
 from ._pipeline.ensemble import ensemble
 from ._pipeline.inpaint import inpaint
 from ._pipeline.report import Report
+from ._tracking.assess import assess
+from ._tracking.reconstruct import reconstruct
 from ._tracking.track import track
 from ._validation.compare import compare
 from ._validation.validate import validate
@@ -33,6 +35,7 @@ __all__ = [
     "Report",
     "VfillWarning",
     "__version__",
+    "assess",
     "boundary",
     "compare",
     "corks",
@@ -45,6 +48,7 @@ __all__ = [
     "poynting_flux",
     "read_bifrost",
     "read_flow",
+    "reconstruct",
     "sample",
     "track",
     "validate",

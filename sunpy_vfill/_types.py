@@ -26,6 +26,8 @@ Images: TypeAlias = MapOrCube | MapSequence | NDCubeSequence | Array
 ImagesOrList: TypeAlias = Images | Sequence[Images]
 
 FilePath: TypeAlias = str | os.PathLike[str]
+#: The images of a series: containers, or the names of files and folders.
+ImagesOrFiles: TypeAlias = Images | FilePath | Sequence[Images | FilePath]
 #: Booleans for one frame or for all, or a list with those of each item of a sequence.
 Mask: TypeAlias = Array | MapOrCube | Sequence[ArrayLike]
 Domain: TypeAlias = Mask | Literal["all"]

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import sunpy
 
-from . import boundary, demo, derive, fill, track
+from . import boundary, demo, derive, fill, reconstruct, track
 from .messages import one_line
 from .parser import make_parser
 
 COMMANDS = {"demo": demo.run, "fill": fill.run, "validate": fill.run_validate, "track": track.run}
+COMMANDS |= {"reconstruct": reconstruct.run, "assess": reconstruct.run_assess}
 COMMANDS |= {"derive": derive.run, "animate": derive.run_animate, "boundary": boundary.run}
 
 

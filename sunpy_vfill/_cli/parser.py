@@ -22,6 +22,13 @@ sunpy-vfill fill flow.fits -o filled.fits --outliers 4 --plot
   sunpy-vfill fill 'inversion.fits[DOPPLER]' --method kriging
   sunpy-vfill fill flows/ -o filled/ --method kriging --set window=6 --set denoise=true
   sunpy-vfill fill flows/ -o filled/ --magnetogram magnetograms/ --scheduler tcp://127.0.0.1:8786""",
+    "reconstruct": """\
+sunpy-vfill reconstruct magnetograms/ -o flow.fits --plot
+  sunpy-vfill reconstruct magnetograms/ -o flows/
+  sunpy-vfill reconstruct cube.fits --pixel 0.504arcsec --cadence 720s""",
+    "assess": """\
+sunpy-vfill assess magnetograms/
+  sunpy-vfill assess magnetograms/ --using track --sigma 8 --threshold 50G""",
     "track": """\
 sunpy-vfill track b0.fits b1.fits -o flow.fits --threshold 50G
   sunpy-vfill track magnetograms/ -o flows/ --average 5 --step 4 --threshold 1.5mT
@@ -80,22 +87,29 @@ def make_parser() -> argparse.ArgumentParser:
     _add_gaps(fill)
     _add_output(fill, "NAME_filled.fits for one file, the folder filled/ for more")
 
+    reconstruct = command("reconstruct", "find the complete flow, with errors, from magnetograms or intensity images")
+    add = reconstruct.add_argument
+    _add_images(add)
+    _add_reconstruction(add)
+    add("--periodic", **PERIODIC, default="", help="edges that wrap (default: none)")
+    _add_output(reconstruct, "flow.fits; a folder gets a file for each flow")
+
+    assess = command("assess", "tell whether some images can give a flow at all")
+    add = assess.add_argument
+    _add_images(add)
+    add("--using", choices=["reconstruct", "track"], default="reconstruct", help="default: reconstruct")
+    add("--count", type=int, default=18, metavar="N", help="the most images to use, from the middle (default: 18)")
+    add("--quiet", "-q", action="store_true", help="show no progress bar")
+    _add_reconstruction(assess.add_argument_group("for reconstruct").add_argument)
+    _add_tracking(assess.add_argument_group("for track").add_argument)
+
     track = command("track", "measure flows between images with FLCT")
     add = track.add_argument
-    add("inputs", nargs="+", type=_path, metavar="FILE", help=f"FITS or .npz images or cubes, or folders; {PART}")
-    add("--sigma", type=float, default=4, help="width of the window in pixels (default: 4)")
-    add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
-    add("--average", type=int, default=1, metavar="N", help="length of a running mean over the images (default: 1)")
-    add("--step", type=int, default=1, metavar="N", help="track between every Nth mean (default: 1)")
-    add("--kr", type=float, help="FLCT's low-pass filter, such as 0.5 (default: none)")
-    add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
-    add(
-        "--own-grids",
-        action="store_true",
-        default=None,
-        help="in a folder, put each flow on its own first image's grid",
-    )
-    _add_scale(add)
+    _add_images(add)
+    _add_tracking(add)
+    track.set_defaults(sigma=4, average=1, step=1)
+    own_grids = "in a folder, put each flow on its own first image's grid"
+    add("--own-grids", action="store_true", default=None, help=own_grids)
     _add_output(track, "flow.fits; a folder gets a file for each flow")
 
     validate = command("validate", "estimate each method's error on hidden measured pixels")
@@ -132,6 +146,25 @@ def make_parser() -> argparse.ArgumentParser:
     add("--bin", type=int, default=1, metavar="N", help="pixels along each side of a cell (default: 1)")
     add("--periodic", **PERIODIC, help="edges that wrap (default: as in the fill)")
     return parser
+
+
+def _add_images(add: Callable[..., Any]) -> None:
+    add("inputs", nargs="+", type=_path, metavar="FILE", help=f"FITS or .npz images or cubes, or folders; {PART}")
+    add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
+    _add_scale(add)
+
+
+def _add_reconstruction(add: Callable[..., Any]) -> None:
+    add("--window", type=int, metavar="N", help="frames on each side that inform a frame (default: by the flow)")
+    add("--equation", choices=["auto", "advection", "continuity"], help="default: auto")
+
+
+def _add_tracking(add: Callable[..., Any]) -> None:
+    add("--sigma", type=float, help="width of the window in pixels (default: 4)")
+    add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
+    add("--average", type=int, metavar="N", help="length of a running mean over the images (default: 1)")
+    add("--step", type=int, metavar="N", help="track between every Nth mean (default: 1)")
+    add("--kr", type=float, help="FLCT's low-pass filter, such as 0.5 (default: none)")
 
 
 def _add_gaps(parser: argparse.ArgumentParser) -> None:

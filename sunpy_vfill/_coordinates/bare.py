@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import astropy.units as u
+import numpy as np
 
+from .align import same_numbers
 from .grid import Grid
 from .observer import AU, SOLAR_RADIUS
 from .projection import BARE, plane_cards
@@ -43,6 +45,13 @@ def supplied(
     cadence: u.Quantity | None,
 ) -> list[Grid]:
     """Return each frame's grid, with the pixel size and the times that the user gave where the data has none."""
+    header = BARE if pixel is None else plane_cards([pixel_km(pixel)] * 2, "km")
+    # A value that the data has already does no harm.
+    if pixel is not None and all(grid and same_numbers(grid, Grid(header, grid.shape)) for grid in grids):
+        pixel = None
+    if cadence is not None and len(times) > 1 and None not in times:
+        steps = np.diff(np.array(times, float))
+        cadence = None if np.allclose(steps, cadence_seconds(cadence), rtol=1e-6) else cadence
     if pixel is not None and any(map(has_scale, grids)):
         raise ValueError(f"Got pixel={pixel} for data that has its own coordinates; leave it out.")
     if cadence is not None and len(set(times) - {None}) > 1:
@@ -52,7 +61,6 @@ def supplied(
         first = UNDATED if times[0] is None else times[0]
         step = cadence_seconds(cadence)
         times = [first + number * step for number in range(len(times))]
-    header = BARE if pixel is None else plane_cards([pixel_km(pixel)] * 2, "km")
     span = (times[0] or 0.0, times[-1] or 0.0)
     result = []
     for grid, time, shape in zip(grids, times, shapes):

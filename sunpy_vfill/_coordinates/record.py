@@ -114,6 +114,17 @@ def _step(seconds: float) -> float:
     return round(seconds, 3 if seconds > 1 else 6)
 
 
+def midway(first: Grid, second: Grid, time: float) -> Grid:
+    """Return the grid half way between those of two images, at a time between theirs."""
+    if first.turning not in OWN_GRIDS:  # it is one grid, whose coordinates hold at its own epoch
+        return replace(first, time=time)
+    if first.on_sphere and first.kind == second.kind:
+        start = np.array([first.header["CRVAL1"], first.header["CRVAL2"]])
+        change = (_pointing(second, first) - start + 180) % 360 - 180
+        first = replace(first, header=first.header | dict(zip(("CRVAL1", "CRVAL2"), (start + change / 2).tolist())))
+    return first.at(time)
+
+
 def _pointing(grid: Grid, first: Grid) -> list[float]:
     """Return the CRVAL that puts the centre of the first grid where that of another is."""
     crval = np.array([grid.header["CRVAL1"], grid.header["CRVAL2"]])

@@ -4,44 +4,47 @@ from collections.abc import Callable
 from operator import methodcaller
 from typing import Any, Literal, Unpack
 
+import astropy.units as u
 import numpy as np
 from astropy.nddata import NDData, StdDevUncertainty
 
+from .._containers import unwrap
 from .._containers.nddata import shallow_copy
 from .._methods import Kriging, resolve
 from .._notices import warn
-from .._pipeline.ensemble import ensemble
+from .._pipeline.ensemble import check_members, ensemble
 from .._pipeline.inpaint import Options
 from .._pipeline.plan import check_seed
+from .._pipeline.redraw import is_reconstructed, redrawn
 from .._types import MapOrCube
 from .field import FlowField
 
 NAMED = ("divergence", "vorticity", "speed")
 INDEPENDENT = (
-    "The errors of the frames are taken as independent, so that of a mean or a sum over time is too small. Fill with "
-    "vf.Kriging(window=...), which learns how long they last."
+    "The errors of the frames are taken as independent, so that of a mean or a sum over time is too small. Pass a "
+    "window to vf.Kriging or vf.reconstruct, which then learns how long they last."
 )
 
 
 def error_bar(
     flow: FlowField,
-    derive: Literal["divergence", "vorticity", "speed"] | Callable[[FlowField], MapOrCube],
+    derive: Literal["divergence", "vorticity", "speed"] | Callable[[FlowField], MapOrCube | u.Quantity],
     *,
     members: int = 32,
     **options: Unpack[Options],
-) -> MapOrCube:
+) -> MapOrCube | NDData:
     """
-    Return a map that is derived from a flow, with the error that the gaps leave in it as its ``uncertainty``.
+    Return a map that is derived from a flow, with its error as its ``uncertainty``.
 
     The error is the RMS difference between that map and the same map of each member of an `ensemble`.
 
     Parameters
     ----------
     flow : FlowField
-        With gaps, or filled. A flow that kriging filled is the estimate itself; any other is filled by kriging first.
+        A flow that `reconstruct` made or kriging filled is the estimate itself; any other is filled by kriging first.
         To denoise, give the measurements and ``method=Kriging(denoise=True)``.
     derive : "divergence", "vorticity", "speed" or function
-        A function takes a `FlowField`, and returns a Map or a cube.
+        A function takes a `FlowField`, and returns a Map, a cube, or a Quantity such as `Flux.total`.
     members : int
         The size of the ensemble, from 2. The error is itself uncertain by one over the root of twice this.
     **options
@@ -50,6 +53,7 @@ def error_bar(
     Returns
     -------
     `~sunpy.map.GenericMap` or `~ndcube.NDCube`
+        For a Quantity, an `~astropy.nddata.NDData`.
 
     Examples
     --------
@@ -65,13 +69,38 @@ def error_bar(
         raise TypeError(f"Got flow of type {type(flow).__name__}; give a FlowField.")
     if not callable(derive) and derive not in NAMED:
         raise ValueError(f"Got derive={derive!r}; give one of {', '.join(NAMED)}, or a function of a FlowField.")
-    if isinstance(members, int) and members < 2:
+    check_members(members)
+    if members < 2:
         raise ValueError(f"Got members={members}; give at least 2.")
     if "vf_mean" in flow._stack.cards:
         raise ValueError(
             "Got a time mean, whose errors no ensemble draws; give the series, and take the mean in derive."
         )
     function = methodcaller(derive) if isinstance(derive, str) else derive
+    if is_reconstructed(contents := unwrap(flow)):
+        assert flow.report is not None
+        estimate, window, drawn = flow, flow.report.method.window, redrawn(contents, members, dict(options))
+    else:
+        estimate, settings = _kriged(flow, options)
+        window, drawn = resolve(settings["method"])._window, iter(ensemble(flow, members, **settings))
+    best = _with_data(function(estimate))
+    frames = len(flow.frames)
+    keeps_frames = best.data.ndim >= flow.vx.data.ndim or best.data.shape == (frames,)
+    if frames > 1 and not keeps_frames and not window:
+        warn(INDEPENDENT)
+    squares, scatter = 0.0, 0.0
+    for member in drawn:
+        squares = squares + (_with_data(function(member)).data - best.data) ** 2
+        scatter = scatter + np.nansum((member.vx.data - estimate.vx.data) ** 2)
+    # Scale the ensemble's scatter in vx to the error that the flow states. They differ for a crop, because the
+    # ensemble fits its model to the crop alone, and the fill had fitted the whole flow.
+    stated = np.nansum(estimate.report.error[0] ** 2) if estimate.report else 0
+    error = np.sqrt(squares * (stated / np.maximum(np.float64(1e-300), scatter))).astype(best.data.dtype)
+    return shallow_copy(best, best.data, best.mask, StdDevUncertainty(error, copy=False), best.meta)
+
+
+def _kriged(flow: FlowField, options: Options) -> tuple[FlowField, dict[str, Any]]:
+    """Return the best estimate of a flow with gaps, and the arguments of `ensemble` that go with it."""
     report = flow.report
     kriged = report is not None and isinstance(report.method, Kriging)
     if report is not None and any(report.guides or ()) and options.get("guide") is None:
@@ -88,18 +117,14 @@ def error_bar(
         **options,
         "rng": check_seed(options.get("rng")),
     }
-    estimate = flow if same_gaps else flow.inpaint(**settings)
-    best = function(estimate)
-    if not isinstance(best, NDData):
-        raise TypeError(f"derive returned a {type(best).__name__}; give a function that returns a Map or a cube.")
-    if best.data.ndim < flow.vx.data.ndim and not resolve(settings["method"])._window:
-        warn(INDEPENDENT)
-    squares, scatter = 0.0, 0.0
-    for member in ensemble(flow, members, **settings):
-        squares = squares + (function(member).data - best.data) ** 2
-        scatter = scatter + np.nansum((member.vx.data - estimate.vx.data) ** 2)
-    # Scale the ensemble's scatter in vx to the error that the flow states. They differ for a crop, because the
-    # ensemble fits its model to the crop alone, and the fill had fitted the whole flow.
-    stated = np.nansum(estimate.report.error[0] ** 2) if estimate.report else 0
-    error = np.sqrt(squares * stated / np.maximum(scatter, 1e-300)).astype(best.data.dtype)
-    return shallow_copy(best, best.data, best.mask, StdDevUncertainty(error, copy=False), best.meta)
+    return flow if same_gaps else flow.inpaint(**settings), settings
+
+
+def _with_data(result: MapOrCube | u.Quantity) -> NDData:
+    if isinstance(result, u.Quantity):
+        return NDData(np.asarray(result.value), unit=result.unit)
+    if not isinstance(result, NDData):
+        raise TypeError(
+            f"derive returned a {type(result).__name__}; give a function that returns a Map, cube or Quantity."
+        )
+    return result

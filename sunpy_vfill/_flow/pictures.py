@@ -177,7 +177,7 @@ def _background(images: list[Any], stack: FrameStack, index: int) -> int:
         # The bare images that were tracked, of which any part of the flow can still tell its own.
         cadence = stack.cards["vf_dt"] / stack.cards.get("vf_step", 1)
         if (stack.seconds.max() - UNDATED) / cadence < len(images) - 1:
-            return round((stack.seconds[index] - UNDATED) / cadence)
+            return int((stack.seconds[index] - UNDATED) / cadence + 0.25)  # the first image, also from a midpoint
     if "vf_mean" in stack.cards and None in offered + wanted:
         return len(images) // 2
     return match("magnetogram", offered, wanted, only=index)[0]

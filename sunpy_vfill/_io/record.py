@@ -11,6 +11,7 @@ from .._containers import component_stacks
 from .._containers.storage import describe, restore
 from .._coordinates.keys import Cards
 from .._methods import METHODS
+from .._motion.model import Reconstruction
 from .._pipeline.report import Report
 from .._pipeline.trust import skills
 from .._types import Array, Pair
@@ -18,6 +19,7 @@ from .base import Refusal
 
 VERSION = 2  # it adds arrays and keys to version 1, so one reader serves both
 NAMES = ("vx", "vy")
+MAKERS = {**METHODS, Reconstruction._name: Reconstruction}
 
 
 def split(pair: Pair, report: Report | None) -> tuple[Cards, dict[str, Array]]:
@@ -78,7 +80,7 @@ def join(version: object, text: str, arrays: Mapping[str, Array]) -> tuple[Pair,
         origin=origin,
         rejected=arrays["rejected"],
         error=error,
-        method=fill["method"] and METHODS[fill["method"]](**fill["settings"]),
+        method=fill["method"] and MAKERS[fill["method"]](**fill["settings"]),
         seed=fill["seed"],
         threshold=fill["threshold"],
         periodic=tuple(fill["periodic"]),

@@ -11,6 +11,7 @@ from .._methods import GappyFrame, GapValues, Kriging, Method, fill_regions, res
 from .._types import Data, Domain, ImagesOrList, Mask, Outliers, Seed
 from .assemble import assemble
 from .plan import plan_frames
+from .redraw import is_reconstructed, redrawn
 from .run import run
 
 
@@ -35,6 +36,9 @@ def ensemble(
     A best estimate is smoother than the truth. These fills have the field's own power spectrum, so the scatter of
     anything computed from them, such as the divergence, is an error bar for it. Frames are independent in time, unless
     the method has a ``window``.
+
+    For a flow from `reconstruct`, each member is that flow plus a random error of the stated size at every pixel. It
+    takes only ``rng`` and ``progress``, and the members are held in memory.
 
     Parameters
     ----------
@@ -61,12 +65,21 @@ def ensemble(
     >>> np.std([flow.divergence().data for flow in flows], axis=0).shape
     (64, 64)
     """
-    if isinstance(members, bool) or not isinstance(members, numbers.Integral) or not 1 <= members <= 100_000:
-        raise ValueError(f"Got members={members!r}; give a whole number from 1 to 100,000.")
+    check_members(members)
     settings = resolve(method)
     if not isinstance(settings, Kriging):
         raise ValueError(f"Got method={method!r}, which cannot draw an ensemble; pass method='kriging'.")
     contents = unwrap(data)
+    if is_reconstructed(contents):
+        given: dict[str, object] = {
+            "mask": mask,
+            "magnetogram": magnetogram,
+            "threshold": threshold,
+            "outliers": outliers,
+            "guide": guide,
+        }
+        given |= {"domain": domain, "method": None if method == "kriging" else method, "rng": rng, "progress": progress}
+        return list(redrawn(contents, members, {name: value for name, value in given.items() if value is not None}))
     plan = plan_frames(
         contents,
         mask=mask,
@@ -81,6 +94,12 @@ def ensemble(
     )
     results = run(contents, plan, settings, partial(_draw, int(members)), progress, settings.window)
     return [assemble(contents, plan, results, settings, member)[0] for member in range(members)]
+
+
+def check_members(members: int) -> None:
+    """Refuse a bad size of an ensemble."""
+    if isinstance(members, bool) or not isinstance(members, numbers.Integral) or not 1 <= members <= 100_000:
+        raise ValueError(f"Got members={members!r}; give a whole number from 1 to 100,000.")
 
 
 def _draw(members: int, method: Method, frames: Sequence[GappyFrame]) -> list[GapValues]:

@@ -3,21 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .._containers import Frame
+from .._containers import Frame, is_lazy
 from .._coordinates import Grid, Turning, coincide, resample, time_text
 from .._coordinates.align import source_pixels
 from .._coordinates.bare import supplied
-from .._coordinates.record import OWN_GRIDS
+from .._coordinates.record import OWN_GRIDS, midway
 from .._coordinates.rotation import decide
 from .._coordinates.scale import check_scale, has_scale
 from .._gaps.companions import frame_label, frames_of
 from .._io.images import opened
+from .._motion.model import Timing
 from .._notices import warn
+from .._numerics.workers import Workers
+from .._types import ImagesOrFiles
 
 HOLE = 3.0  # usual time steps
 COVERED = 0.5  # the share of the common grid that the last image should still show
@@ -34,6 +36,34 @@ class ImagePair:
     grid: Grid  # of the flow, with its time, interval and turning
     reproject: bool  # whether the images are carried on to that grid
 
+    @property
+    def duration(self) -> float:
+        """The seconds from the early images to the late ones."""
+        start, end = self.grid.interval or (0, 1)
+        return end - start
+
+    @property
+    def label(self) -> str:
+        return frame_label(self.number, self.grid.time)
+
+    @property
+    def midpoint(self) -> Grid:
+        """The grid half way between the images, in place and in time."""
+        late = self.grid if self.reproject else self.late[0].grid or self.grid
+        return midway(self.grid, late, (self.grid.time or 0) + self.duration / 2)
+
+    def deferred(self) -> "ImagePair":
+        """Return the pair with its lazy images as promises, which Dask keeps before a task runs."""
+
+        def promised(frame: Frame) -> Frame:
+            data, mask = (
+                item.rechunk(-1).to_delayed(False).item() if is_lazy(item) else item
+                for item in (frame.data, frame.mask)
+            )
+            return replace(frame, data=data, mask=mask)
+
+        return replace(self, early=[*map(promised, self.early)], late=[*map(promised, self.late)])
+
     def image(self, frame: Frame) -> np.ndarray:
         """Return one of the images on the flow's grid."""
         values = frame.image(self.unit)
@@ -44,7 +74,34 @@ class ImagePair:
         return values
 
 
-def ordered_images(images: Any, pixel: Any, cadence: Any) -> list[Frame]:
+def pair_images(
+    pairs: Sequence[ImagePair], step: float, workers: Workers, part: tuple[slice, slice] = np.s_[:, :]
+) -> tuple[dict[int, np.ndarray], list[Timing]]:
+    """Return a part of each image of some pairs by its number, NaN off the limb, and the pairs' times in steps."""
+    sources = {pair.number + 1: (pair, pair.late[0]) for pair in pairs}
+    sources |= {pair.number: (pair, pair.early[0]) for pair in pairs}
+
+    def read(number: int) -> np.ndarray:
+        pair, frame = sources[number]
+        return np.where(pair.grid.disc()[part], pair.image(frame)[part], np.nan)
+
+    numbers, start = sorted(sources), pairs[0].grid.time or 0
+    timings = [
+        Timing(pair.number, ((pair.grid.time or 0) - start + pair.duration / 2) / step, pair.duration / step)
+        for pair in pairs
+    ]
+    return dict(zip(numbers, workers.map(read, numbers))), timings
+
+
+def check_align(align: object) -> None:
+    """Refuse anything but True, False and None."""
+    if not isinstance(align, bool | None):
+        raise TypeError(f"Got align={align!r}; give True, False or None.")
+
+
+def ordered_images(
+    images: ImagesOrFiles | Sequence[Frame], pixel: u.Quantity | None, cadence: u.Quantity | None
+) -> list[Frame]:
     """Return the frames in order of time, each with a grid that has a scale."""
     frames = frames_of("images", opened(images))
     if pixel is not None or cadence is not None:
@@ -80,7 +137,8 @@ def image_pairs(
     Reprojected pairs all go on to the grid of the first, unless each is to keep its own.
     """
     if len(frames) < average + step:
-        raise ValueError(f"images: got {len(frames)}; with average={average} and step={step} give {average + step}.")
+        reason = "" if average == step == 1 else f"with average={average} and step={step} "
+        raise ValueError(f"images: got {len(frames)}; {reason}give {average + step} or more.")
     grids, reproject = decide([check_scale(frame.grid) for frame in frames], lambda index: frames[index].image(), align)
     if not reproject and len({grid.shape for grid in grids}) > 1:
         raise ValueError("Got align=False for images of different shapes; let them be aligned.")

@@ -3,7 +3,6 @@
 import numbers
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -11,17 +10,17 @@ import dask
 import dask.array as da
 import numpy as np
 
-from .._containers import Frame, is_lazy
+from .._containers import is_lazy
 from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._flow.build import components
 from .._flow.field import FlowField
-from .._gaps.companions import frame_label
 from .._gaps.noise import noise_if_dominant
 from .._notices import progress_bar, require
 from .._pipeline.run import announce
+from .._types import ImagesOrFiles
 from .._units import SPEED, limit_in, missing_unit
 from .flct import check_window, find_shifts, half_box
-from .series import ImagePair, image_pairs, ordered_images
+from .series import ImagePair, check_align, image_pairs, ordered_images
 
 UNTRACKED = "No pixel was tracked{frames}; check the images and the threshold."
 TOO_FAR = (
@@ -38,17 +37,17 @@ class Settings(NamedTuple):
     """The arguments of `track` that are recorded."""
 
     sigma: float
-    threshold: Any
+    threshold: u.Quantity | float | None
     average: int
     step: int
     kr: float | None
 
 
 def track(
-    images: Any,
+    images: ImagesOrFiles,
     *,
     sigma: float = 4,
-    threshold: Any = None,
+    threshold: u.Quantity | float | None = None,
     average: int = 1,
     step: int = 1,
     kr: float | None = None,
@@ -130,11 +129,11 @@ def track_pairs(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, prog
     first = pairs[0]
     limit, shape = _threshold(settings.threshold, first.unit), first.grid.shape
     check_window(shape)
-    labels, alone = [frame_label(pair.number, pair.grid.time) for pair in pairs], len(pairs) == 1
+    labels, alone = [pair.label for pair in pairs], len(pairs) == 1
     with progress_bar(len(pairs), progress, "Tracking") as advance:
         if lazy:
             task = dask.delayed(_task, name="track")
-            promises = [task(_deferred(pair), settings, limit, label, alone) for pair, label in zip(pairs, labels)]
+            promises = [task(pair.deferred(), settings, limit, label, alone) for pair, label in zip(pairs, labels)]
             flows = da.stack(
                 [da.from_delayed(item, (2, *shape), meta=np.empty((0, 0, 0))) for item in promises], axis=1
             )
@@ -156,7 +155,7 @@ def track_pairs(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, prog
     return FlowField(*components(flows[:, 0] if alone else flows, [pair.grid for pair in pairs], SPEED, cards))
 
 
-def check_settings(settings: Settings, align: Any) -> None:
+def check_settings(settings: Settings, align: bool | None) -> None:
     """Refuse bad settings of `track`."""
     sigma, _, average, step, kr = settings
     if not isinstance(sigma, numbers.Real) or not 1 <= float(sigma) <= 200:
@@ -166,21 +165,8 @@ def check_settings(settings: Settings, align: Any) -> None:
             raise ValueError(f"Got {name}={value!r}; give a whole number of images from 1.")
     if kr is not None and (not isinstance(kr, numbers.Real) or not 0 < float(kr) < 20):
         raise ValueError(f"Got kr={kr!r}; give a number between 0 and 20, such as 0.5, or None.")
-    if not isinstance(align, bool | None):
-        raise TypeError(f"Got align={align!r}; give True, False or None.")
+    check_align(align)
     require("pyflct", "track")
-
-
-def _deferred(pair: ImagePair) -> ImagePair:
-    """Return a pair whose lazy images are promises, which Dask keeps before the task runs."""
-
-    def promised(frame: Frame) -> Frame:
-        data, mask = (
-            item.rechunk(-1).to_delayed(False).item() if is_lazy(item) else item for item in (frame.data, frame.mask)
-        )
-        return replace(frame, data=data, mask=mask)
-
-    return replace(pair, early=[*map(promised, pair.early)], late=[*map(promised, pair.late)])
 
 
 def _task(pair: ImagePair, settings: Settings, limit: float, label: str, alone: bool) -> np.ndarray:
@@ -190,7 +176,11 @@ def _task(pair: ImagePair, settings: Settings, limit: float, label: str, alone: 
 
 
 def _track_pair(
-    pair: ImagePair, settings: Settings, limit: float, known: dict[Any, np.ndarray], advance: Callable[[float], None]
+    pair: ImagePair,
+    settings: Settings,
+    limit: float,
+    known: dict[float | None, np.ndarray],
+    advance: Callable[[float], None],
 ) -> tuple[np.ndarray, Counter[str]]:
     """Return a flow (2, y, x) in km/s, and its warnings. ``known`` hands images on from one pair to the next."""
     frames, sizes = [*pair.early, *pair.late], pixel_sizes(pixel_steps(pair.grid)) * u.m.to(u.km)
@@ -217,11 +207,10 @@ def _track_pair(
         field = pair.unit.to(u.G, (first + second) / 2)
         if noise := noise_if_dominant(pair.unit.to(u.G, first)):
             notes[NOISE.format(gauss=np.ceil(3 * noise))] = int(np.count_nonzero(np.abs(field) < 3 * noise))
-    start, end = pair.grid.interval or (0, 1)
-    return shifts * (sizes / (end - start)), +notes
+    return shifts * (sizes / pair.duration), +notes
 
 
-def _threshold(threshold: Any, unit: u.UnitBase | None) -> float:
+def _threshold(threshold: u.Quantity | float | None, unit: u.UnitBase | None) -> float:
     if threshold is None:
         return 0.0
     if unit is None and isinstance(threshold, u.Quantity):

@@ -264,6 +264,14 @@ def test_an_ensemble_gives_the_totals_error_bars_that_hold():
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 2.5
 
 
+def test_error_bar_takes_a_total():
+    truth, image, _ = vf.sample.scene((40, 40))
+    gaps = {"magnetogram": image, "threshold": 30 * u.G, "rng": 1}
+    totals = u.Quantity([vf.helicity_flux(member, image).total for member in vf.ensemble(truth, 16, **gaps)])
+    total = vf.error_bar(truth, lambda member: vf.helicity_flux(member, image).total, members=16, **gaps)
+    assert u.allclose(total.uncertainty.quantity, totals.std(), rtol=0.3)
+
+
 ONES = np.ones((8, 8))
 FLOW = plane(np.array([ONES, ONES]))
 

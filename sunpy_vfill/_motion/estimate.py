@@ -1,0 +1,52 @@
+"""The flow of some pairs and its error, under a prior that is known."""
+
+import numpy as np
+
+from .fit import Fit
+from .pairs import Pairs
+from .posterior import Posterior
+
+ROUNDS = ((3.0, False), (1.5, False), (0, False), (0, True), (0, True))  # the blur, and whether to be wary
+LOOSE, ROUGH, FINE = 0.05, 3e-3, 3e-4  # the solver's tolerance in simulations, on the way, and in the last round
+DRAWS = 24  # simulations, from which the error is found
+SMOOTHING = 4.0  # pixels, over which their squared misses are averaged
+UNRESOLVED = 0.04  # of the flow's spread: what lies between the cells, and the splines' error
+
+
+def estimate(pairs: Pairs, prior: Fit, wanted: range) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Return the flow and its standard deviation, as (wanted pairs, 2, y, x), and whether the solver converged."""
+    cells, workers, field, weights = pairs.cells, pairs.workers, pairs.first_field, None
+    for number, (blur, wary) in enumerate(ROUNDS, 1):
+        evidence = pairs.measure(field, prior.spread, blur, wary)
+        posterior = prior.posterior(pairs, evidence)
+        weights, converged = posterior.solve(
+            evidence.values, FINE if number == len(ROUNDS) else ROUGH, workers, weights
+        )
+        field = posterior.waves.field(weights)
+        workers.progress(0.4 * number / len(ROUNDS))
+    variances = _error_variances(pairs, posterior, evidence.deviations)
+    flow, error = (np.empty((len(wanted), 2, *cells.pixels), np.float32) for _ in range(2))
+    for place, index in enumerate(wanted):
+        for axis in range(2):
+            flow[place, axis] = cells.to_pixels(field[index, axis]) + pairs.drift[axis]
+            error[place, axis] = np.sqrt(cells.smoothly_to_pixels(variances[index, axis]))
+    return flow, error, converged
+
+
+def _error_variances(pairs: Pairs, posterior: Posterior, deviations: np.ndarray) -> np.ndarray:
+    """Return the mean square by which the same estimate misses simulated flows, as (pairs, 2, y, x) on the cells."""
+    cells, workers, waves = pairs.cells, pairs.workers, posterior.waves
+
+    def squares(seed: int) -> np.ndarray:
+        truth, values = posterior.simulated(np.random.default_rng(seed), deviations)
+        miss = truth - waves.field(posterior.solve(values, LOOSE, workers)[0])
+        return np.array([miss, truth])[:, :, :2, : cells.shape[0], : cells.shape[1]] ** 2
+
+    total = np.zeros(())
+    for first in range(0, DRAWS, 8):  # a few at a time, to bound the memory
+        total = total + np.sum(workers.map(squares, range(first, first + 8)), axis=0)
+        workers.progress(0.4 + 0.6 * (first + 8) / DRAWS)
+    missed, drawn = cells.nearby(total / DRAWS, SMOOTHING)
+    # Where the images say little, the miss is the drawn flow itself. Its variance is known, so chance is divided out.
+    share = np.minimum(missed / drawn, 1)
+    return missed * (waves.variance / drawn) ** share + UNRESOLVED**2 * waves.variance * (1 - share)

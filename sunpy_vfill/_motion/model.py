@@ -1,0 +1,84 @@
+"""
+The prior of the flow: how much of it there is at each wavelength, and how long that lasts.
+
+The flow is a sum of independent parts, one for each memory m and for each of two kinds: without curl, and without
+divergence. A part's correlation in time is T_m, and its variance for each unit of ln k is given at a few wavenumbers k.
+"""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+CELL = 4  # pixels on a side of the cells on which the flow is solved
+KNOT_SPACING = np.log(1.8)
+KNOTS = np.log(np.pi / CELL) + KNOT_SPACING * np.arange(-6, 1)  # ln k, for wavelengths from 272 down to 8 pixels
+DURATIONS = (2.0, 10.0)  # in steps, of the two Gaussian memories. The first memory forgets at once.
+EQUATIONS = {"advection": 0.0, "blend": 0.5, "continuity": 1.0}  # c
+
+
+class Timing(NamedTuple):
+    """One pair of a series. Its images are ``number`` and the next. Times are in usual steps."""
+
+    number: int
+    middle: float
+    length: float
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """What `reconstruct` chose, as ``flow.report.method``."""
+
+    _name: ClassVar[str] = "reconstruct"
+
+    equation: str
+    window: int
+    spread: float  # of one component of the flow, in pixels per step
+    length: float  # the wavelength, in pixels, that half of the flow's variance lies beyond
+    persistence: float | None  # the flow's correlation from one step to the next; None without a window
+    noise: float  # of one pixel, in the unit of the images
+    step: float  # the usual time between images, in seconds
+    _variances: list[list[list[float]]] = field(repr=False)  # (memories, kinds, knots)
+    _shared_noise: float = field(repr=False)  # the correlation of the noise of consecutive pairs, which share an image
+
+    @property
+    def _summary(self) -> str:
+        return repr(self).removeprefix("Reconstruction(").removesuffix(")")
+
+    def _settings(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def first_guess(memories: int) -> np.ndarray:
+    """Return variances (memories, kinds, knots) for a flow of about half a pixel per step, smooth over 8 pixels."""
+    return np.tile(0.1 / memories / (1 + (8 * np.exp(KNOTS)) ** 3), (memories, 2, 1))
+
+
+def correlations(lags: np.ndarray, memories: int) -> np.ndarray:
+    """Return T_m at some lags in time, with the memories on a new first axis."""
+    fading = [np.exp(-((lags / duration) ** 2) / 2) for duration in DURATIONS]
+    return np.array([lags == 0, *fading][:memories], float)
+
+
+def modes_in_time(times: np.ndarray, memories: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return curves (frames, modes) whose sum with unit random weights has each memory, and each curve's memory."""
+    curves, owners = [np.eye(len(times))], [0] * len(times)
+    for memory, matrix in enumerate(correlations(times[:, None] - times, memories)[1:], 1):
+        strengths, shapes = np.linalg.eigh(matrix)
+        needed = strengths > 1e-3
+        curves.append(shapes[:, needed] * np.sqrt(strengths[needed]) * np.where(shapes[0, needed] < 0, -1, 1))
+        owners += [memory] * int(needed.sum())
+    return np.ascontiguousarray(np.hstack(curves), np.float32), np.array(owners)
+
+
+def persistence(variances: np.ndarray, lag: float) -> float:
+    """Return the whole flow's correlation with itself some steps later."""
+    shares = variances.sum(axis=(1, 2)) / variances.sum()
+    return float((shares * correlations(np.array(lag), len(variances))).sum())
+
+
+def spread_and_length(variances: np.ndarray) -> tuple[float, float]:
+    """Return the standard deviation of one component, and the wavelength that halves the variance."""
+    at_knots = variances.sum(axis=0).mean(axis=0) * KNOT_SPACING
+    halfway = np.interp(at_knots.sum() / 2, np.cumsum(at_knots) - at_knots / 2, KNOTS)
+    return float(np.sqrt(at_knots.sum())), float(2 * np.pi / np.exp(halfway))

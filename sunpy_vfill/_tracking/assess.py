@@ -1,0 +1,193 @@
+"""Whether some images, and a way to track them, can give a flow at all."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from ndcube import NDCube
+from scipy import ndimage
+from sunpy.map import MapSequence
+
+from .._containers.cubes import new_cube
+from .._containers.maps import new_map
+from .._coordinates import Grid, Turning
+from .._coordinates.align import from_nearest
+from .._flow.field import FlowField
+from .._gaps.companions import frames_of
+from .._io.images import opened
+from .._notices import muted, progress_bar
+from .._types import Images, ImagesOrFiles
+from .reconstruct import reconstruct
+from .scores import Trials, score_table
+from .series import check_align, image_pairs, ordered_images
+
+DRIFT = 0.4  # pixels from each image to the next, along the diagonal
+
+
+class Sample(NamedTuple):
+    """Consecutive images on one grid."""
+
+    images: np.ndarray  # (time, y, x)
+    unit: u.UnitBase | None
+    grids: list[Grid] | None  # None for bare arrays, whose pixel size and cadence only the tracker knows
+
+
+def assess(
+    images: ImagesOrFiles,
+    *,
+    using: Callable[..., FlowField] = reconstruct,
+    count: int = 18,
+    align: bool | None = None,
+    pixel: u.Quantity | None = None,
+    cadence: u.Quantity | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> QTable:
+    """
+    Tell whether some images, and a way to track them, can give a flow at all. No true flow is needed.
+
+    The images are cut into an early and a late half, which are tracked apart. The early half is tracked again with a
+    known drift added. That takes about as long as tracking one and a half times ``count`` images.
+
+    Parameters
+    ----------
+    images : Maps, cube, array, or files
+        As for `track`. Four or more give all three tests.
+    using : function
+        From images to a `FlowField`, such as `reconstruct` or `track`. It is given images that are co-aligned already:
+        Maps where they fit one, and else a cube. Bare arrays stay arrays unless ``pixel`` and ``cadence`` are given.
+    count : int
+        The most images to use, from the middle of the series.
+    align, pixel, cadence, progress
+        As for `reconstruct`.
+    **options
+        Passed on to ``using``.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        A row for each range of ``field`` strength, from weak to strong; for images that are no magnetograms, of the
+        departure from their median. The other columns are:
+
+        * ``pixels``, and the share of them that has a flow, ``covered``.
+        * ``drift``: the share of an added drift of 0.4 pixels an image that is recovered. It should be 1.
+        * ``agreement``: the correlation between the last flow of the early half and the first of the late one.
+        * ``forecast``: the share of the change between the halves that those two flows leave unexplained. No flow
+          scores 1, and lower is better. Noise keeps it well above 0 even for the true flow.
+        * ``verdict``: "good", "weak", "no flow", or "untested" where there are too few images or vectors.
+
+        ``meta["verdict"]`` says it in a sentence, with which the printed table ends.
+
+    Examples
+    --------
+    >>> import sunpy_vfill as vf
+    >>> table = vf.assess(vf.sample.magnetograms(4, (64, 96)))
+    >>> str(table["verdict"][-1])
+    'good'
+    """
+    if not callable(using):
+        raise TypeError(f"Got using={using!r}; give a function from images to a FlowField, such as vf.track.")
+    if not isinstance(count, numbers.Integral) or count < 4:
+        raise ValueError(f"Got count={count!r}; give a whole number of images from 4.")
+    check_align(align)
+    sample = _sample(images, count, align, pixel, cadence, may_be_bare=using is not reconstruct)
+    if using is reconstruct:
+        options = {"progress": False} | options
+    shifts = partial(_shifts, partial(using, **options), sample, type(images))
+    total = len(sample.images)
+    half = max(total // 2, 2)
+    early, late = range(half), range(half, total)
+    with progress_bar(3, progress, "Assessing") as advance:
+        advance(0)
+        try:
+            plain = shifts(early, quiet=False)
+        except ValueError:  # the tracker needs more images than half of them; any other fault is raised again
+            early, late = range(total), range(0)
+            plain = shifts(early, quiet=False)
+        advance(1)
+        drifted = shifts(early, DRIFT)
+        advance(2)
+        after = shifts(late)[:, 0] if len(late) > 1 else None
+        advance(3)
+    gains = (drifted - plain).sum(axis=0) / np.sqrt(2) / DRIFT
+    unseen = sample.images[late.start - 1 : late.start + 1] if late else None
+    if unseen is not None and sample.grids:  # from a usual step to that of this pair
+        steps = np.diff([grid.time for grid in sample.grids])
+        length = steps[late.start - 1] / np.median(steps)
+    else:
+        length = 1.0
+    return score_table(Trials(sample.images[: early.stop], sample.unit, gains, plain[:, -1], after, unseen, length))
+
+
+def _sample(
+    images: ImagesOrFiles,
+    count: int,
+    align: bool | None,
+    pixel: u.Quantity | None,
+    cadence: u.Quantity | None,
+    may_be_bare: bool,
+) -> Sample:
+    """Return up to ``count`` images from the middle of a series."""
+    frames = frames_of("images", opened(images))
+    bare = may_be_bare and pixel is None and cadence is None and all(frame.seconds is None for frame in frames)
+    if not bare:
+        frames = ordered_images(frames, pixel, cadence)
+    frames = frames[max(len(frames) - count, 0) // 2 :][:count]
+    if bare:
+        return Sample(np.array([frame.image(frames[0].unit) for frame in frames]), frames[0].unit, None)
+    pairs = image_pairs(frames, 1, 1, align)
+    pictures = np.array([pairs[0].image(pairs[0].early[0]), *(pair.image(pair.late[0]) for pair in pairs)])
+    grid = pairs[0].grid
+    turning = Turning.DEROTATED if grid.on_sphere else grid.turning  # so that the tracker takes them as they are
+    grids = [replace(grid, time=frame.seconds, interval=None, turning=turning) for frame in frames]
+    return Sample(np.where(grid.disc(), pictures, np.nan), pairs[0].unit, grids)
+
+
+def _shifts(
+    using: Callable[..., FlowField], sample: Sample, kind: type, chosen: range, drift: float = 0, quiet: bool = True
+) -> np.ndarray:
+    """Track some of the images, with a drift added. Return pixels for each usual step, as (2, frames, y, x)."""
+    grids = sample.grids and [sample.grids[index] for index in chosen]
+    elapsed, step = np.arange(len(chosen), dtype=float), None
+    if sample.grids and grids:
+        step = np.median(np.diff([grid.time for grid in sample.grids]))
+        elapsed = np.array([grid.time for grid in grids]) / step
+    offsets = (elapsed - elapsed.mean()) * drift / np.sqrt(2)
+    pictures = np.array([_moved(sample.images[index], offset) for index, offset in zip(chosen, offsets)])
+    with muted() if quiet else nullcontext():
+        flow = using(_container(pictures, sample.unit, grids, kind))
+        if not isinstance(flow, FlowField) or flow.vx.data.shape[-2:] != pictures.shape[1:]:
+            raise TypeError(f"using returned {flow!r}; give a function that returns a FlowField on the images' grid.")
+        speeds = np.array([component.data for component in flow.to("km/s")], float)
+    if step is None:
+        if flow.intervals is None:
+            raise TypeError("The time between the images is unknown; pass pixel= and cadence=.")
+        step = (flow.intervals[0, 1] - flow.intervals[0, 0]).to_value(u.s) / flow._stack.cards.get("vf_step", 1)
+    return speeds.reshape(2, -1, *pictures.shape[1:]) * step / flow.pixel_size.to_value(u.km)[:, None]
+
+
+def _moved(image: np.ndarray, offset: float) -> np.ndarray:
+    """Return an image that is moved by as much along x as along y."""
+    missing = ~np.isfinite(image)
+    if offset == 0 or missing.all():
+        return image
+    moved = ndimage.shift(from_nearest(image, missing) if missing.any() else image, offset, order=5, mode="mirror")
+    return np.where(ndimage.shift(missing, offset, order=0, mode="nearest"), np.nan, moved)
+
+
+def _container(
+    pictures: np.ndarray, unit: u.UnitBase | None, grids: Sequence[Grid] | None, kind: type
+) -> Images | list[Images]:
+    """Return images in the form that is nearest to the user's own."""
+    if not grids:
+        return pictures if unit is None else pictures * unit
+    if not grids[0].fits_a_map or issubclass(kind, NDCube):
+        return new_cube(pictures, grids, unit, {})
+    maps = [new_map(picture, grid, unit, {}) for picture, grid in zip(pictures, grids)]
+    return MapSequence(maps) if issubclass(kind, MapSequence) else maps

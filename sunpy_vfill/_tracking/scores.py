@@ -1,0 +1,138 @@
+"""The table and the verdict of `assess`."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from scipy import ndimage
+
+GAUSS = (0.0, 30.0, 100.0)  # at which each range of field strength begins
+QUANTILES = (0, 0.5, 0.85)  # and each range of contrast, for other images
+EDGE = 8  # pixels at each border that are left out
+FEWEST = 50  # pixels that a score needs
+SMOOTHING = 0.8  # pixels; without it, to interpolate noise would count as to explain it
+WILD = 10  # times the added drift, at which a change of a vector is clipped
+SENTENCES = {
+    "good": "The flow is good {where}.",
+    "weak": "The flow is weak {where}: trust only its broad pattern, or a mean over time.",
+    "no flow": "There is no usable flow {where}.",
+    "untested": "There are too few images or vectors to tell {where}.",
+}
+
+
+class Trials(NamedTuple):
+    """What the tracker made of the images. Flows are (2, y, x), in pixels for each usual step."""
+
+    images: np.ndarray  # the early half
+    unit: u.UnitBase | None
+    gains: np.ndarray  # the share of the drift that each vector of their flows gained, (frames, y, x)
+    before: np.ndarray  # their last flow
+    after: np.ndarray | None  # the first flow of the late half
+    unseen: np.ndarray | None  # the last early image and the first late one
+    length: float  # the time between those two, in usual steps
+
+
+class Assessment(QTable):
+    """A table that is printed with its verdict."""
+
+    def __str__(self) -> str:
+        return "\n".join([*self.pformat(max_lines=-1, max_width=-1), "", self.meta.get("verdict", "")])
+
+
+def score_table(trials: Trials) -> QTable:
+    """Return the scores in each range of field strength."""
+    strength, limits, unit = _strength(trials)
+    flows = [flow for flow in (trials.before, trials.after) if flow is not None]
+    if trials.unseen is not None:
+        change = _change(trials.unseen, np.zeros_like(trials.before))
+        remaining = [_change(trials.unseen, flow * trials.length) for flow in flows]
+    rows = []
+    for low, high in pairwise([*limits, np.inf]):
+        where = (strength >= low) & (strength < high)
+        if np.count_nonzero(where) < FEWEST:
+            continue
+        gains = trials.gains[:, where]
+        gains = gains[np.isfinite(gains)].clip(1 - WILD, 1 + WILD)
+        drift = gains.mean() if len(gains) >= FEWEST else np.nan
+        agreement = np.nan if trials.after is None else _agreement(trials.before[:, where], trials.after[:, where])
+        forecast = np.nan if trials.unseen is None else _forecast(change[where], [part[where] for part in remaining])
+        label = (
+            f"above {low:.3g}" if high == np.inf else f"below {high:.3g}" if low == 0 else f"{low:.3g} to {high:.3g}"
+        )
+        scores = np.isfinite(trials.before[0][where]).mean(), drift, agreement, forecast
+        rows.append((f"{label} {unit}".strip(), np.count_nonzero(where), *scores, _verdict(*scores[1:])))
+    if not rows:
+        raise ValueError("images: they are too small or too empty to be assessed.")
+    table = Assessment(rows=rows, names=("field", "pixels", "covered", "drift", "agreement", "forecast", "verdict"))
+    for name in ("covered", "drift", "agreement", "forecast"):
+        table[name].format = ".2f"
+    subject = "field" if unit == "G" else "contrast"
+    table.meta["verdict"] = " ".join(
+        sentence.format(where=f"where the {subject} is {' or '.join(table['field'][table['verdict'] == word])}")
+        for word, sentence in SENTENCES.items()
+        if word in table["verdict"]
+    )
+    return table
+
+
+def _strength(trials: Trials) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return each pixel's field strength or contrast, NaN at the borders; where the ranges begin; and the unit."""
+    image, unit = trials.images[-1], trials.unit
+    magnetic = unit is not None and unit.is_equivalent(u.G)
+    if not np.isfinite(image).any():
+        raise ValueError("images: the one in the middle has no pixels; leave it out.")
+    strength = np.abs(unit.to(u.G, image) if unit and magnetic else image - np.nanmedian(image))
+    # A mean over a few pixels keeps peaks of the noise out of the strong range.
+    strength = ndimage.uniform_filter(np.nan_to_num(strength), 3).clip(0)
+    edge, inner = min(EDGE, min(image.shape) // 4), np.zeros(image.shape, bool)
+    inner[edge:-edge, edge:-edge] = True
+    strength[~inner | np.isnan(image)] = np.nan
+    if magnetic:
+        return strength, np.array(GAUSS), "G"
+    limits = np.nanquantile(strength, QUANTILES[1:]) if np.isfinite(strength).any() else np.zeros(1)
+    return strength, np.unique([0, *limits]), str(unit or "")
+
+
+def _change(pair: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Return how much two images differ once both are moved to their midpoint; NaN where there is no flow."""
+    places, half = np.indices(pair.shape[1:]), np.nan_to_num(shift[::-1]) / 2
+    moved = []
+    for image, where in zip(pair, (places - half, places + half)):
+        missing = ndimage.maximum_filter(np.isnan(image), 9)
+        values = ndimage.map_coordinates(
+            ndimage.gaussian_filter(np.nan_to_num(image), SMOOTHING), where, mode="nearest"
+        )
+        moved.append(np.where(ndimage.map_coordinates(missing, where, order=0, mode="nearest"), np.nan, values))
+    return np.where(np.isnan(shift[0]), np.nan, np.abs(moved[1] - moved[0]))
+
+
+def _forecast(change: np.ndarray, remaining: list[np.ndarray]) -> float:
+    known = np.isfinite(np.array(remaining) + change)
+    total = np.broadcast_to(change, known.shape)[known].sum()
+    return float(np.array(remaining)[known].sum() / total) if known.sum() >= FEWEST and total > 0 else np.nan
+
+
+def _agreement(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the correlation of two flows (2, pixels), each about its own mean."""
+    known = np.isfinite(first + second).all(axis=0)
+    if known.sum() < FEWEST:
+        return np.nan
+    first, second = (flow[:, known] - flow[:, known].mean(axis=1, keepdims=True) for flow in (first, second))
+    return float(np.sum(first * second) / (np.sqrt(np.sum(first**2) * np.sum(second**2)) or 1))
+
+
+def _verdict(drift: float, agreement: float, forecast: float) -> str:
+    """A flow must have the right size, and must either repeat or foretell. A score that is NaN passes no test."""
+    if np.isnan(drift):
+        return "untested"
+    if not 0.35 <= drift <= 1.65:
+        return "no flow"
+    if np.isnan(forecast):
+        return "untested"
+    # Without a second flow the forecast stands alone. A uniform flow foretells well, but has no pattern to repeat.
+    foretells = forecast < (0.95 if np.isnan(agreement) else 0.8)
+    if 0.8 <= drift <= 1.2 and (foretells or (agreement >= 0.5 and forecast < 1)):
+        return "good"
+    return "weak" if forecast < 0.98 or agreement >= 0.3 else "no flow"
