@@ -3,33 +3,36 @@
 import numpy as np
 
 from .fit import Fit
+from .model import roughness
 from .pairs import Pairs
 from .posterior import Posterior
 
-ROUNDS = ((3.0, False), (1.5, False), (0, False), (0, True), (0, True))  # the blur, and whether to be wary
-LOOSE, ROUGH, FINE = 0.05, 3e-3, 3e-4  # the solver's tolerance in simulations, on the way, and in the last round
+LOOSE, ROUGH, FINE = 0.05, 3e-3, 3e-4  # tolerances of the solver
+# Each time that the images are moved: the blur in pixels, whether to be wary, and the tolerance
+ROUNDS = ((3.0, False, LOOSE), (1.5, False, LOOSE), (0, False, ROUGH), (0, True, ROUGH), (0, True, FINE))
 DRAWS = 24  # simulations, from which the error is found
 SMOOTHING = 4.0  # pixels, over which their squared misses are averaged
-UNRESOLVED = 0.04  # of the flow's spread: what lies between the cells, and the splines' error
+UNRESOLVED = 0.2  # of the flow's differences within a cell, which are lost
+SPLINE_SHARE, SPLINE_MOST = 0.01, 0.005  # a spline misplaces features by this share of their shift, up to these pixels
 
 
 def estimate(pairs: Pairs, prior: Fit, wanted: range) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the flow and its standard deviation, as (wanted pairs, 2, y, x), and whether the solver converged."""
     cells, workers, field, weights = pairs.cells, pairs.workers, pairs.first_field, None
-    for number, (blur, wary) in enumerate(ROUNDS, 1):
-        evidence = pairs.measure(field, prior.spread, blur, wary)
+    for number, (blur, wary, tolerance) in enumerate(ROUNDS, 1):
+        evidence = pairs.measure(field, roughness(prior.variances), blur, wary)
         posterior = prior.posterior(pairs, evidence)
-        weights, converged = posterior.solve(
-            evidence.values, FINE if number == len(ROUNDS) else ROUGH, workers, weights
-        )
+        weights, converged = posterior.solve(evidence.values, tolerance, workers, weights)
         field = posterior.waves.field(weights)
         workers.progress(0.4 * number / len(ROUNDS))
     variances = _error_variances(pairs, posterior, evidence.deviations)
+    variances += (UNRESOLVED * roughness(prior.variances)) ** 2 + posterior.variance_of_mean()[:, None, None]
     flow, error = (np.empty((len(wanted), 2, *cells.pixels), np.float32) for _ in range(2))
     for place, index in enumerate(wanted):
         for axis in range(2):
             flow[place, axis] = cells.to_pixels(field[index, axis]) + pairs.drift[axis]
-            error[place, axis] = np.sqrt(cells.smoothly_to_pixels(variances[index, axis]))
+            misplaced = np.minimum(SPLINE_SHARE * np.abs(flow[place, axis]), SPLINE_MOST)
+            error[place, axis] = np.sqrt(cells.smoothly_to_pixels(variances[index, axis]) + misplaced**2)
     return flow, error, converged
 
 
@@ -49,4 +52,4 @@ def _error_variances(pairs: Pairs, posterior: Posterior, deviations: np.ndarray)
     missed, drawn = cells.nearby(total / DRAWS, SMOOTHING)
     # Where the images say little, the miss is the drawn flow itself. Its variance is known, so chance is divided out.
     share = np.minimum(missed / drawn, 1)
-    return missed * (waves.variance / drawn) ** share + UNRESOLVED**2 * waves.variance * (1 - share)
+    return missed * (waves.variance / drawn) ** share

@@ -19,11 +19,10 @@ NOISE_WINDOW = 6.4  # pixels, over which the noise is measured
 GRAIN = 0.7  # pixels; noise that neighbours share over this width does not average out, so it counts in full
 BANDS = (0.7, 1.6)  # pixels: detail finer than each of these is shrunk where it is no stronger than noise
 SHRINK = 1.3  # times the noise's share of a band, as a local measure of that share is itself uncertain
-WITHIN_CELL = 0.2  # of the flow's spread, by which a pixel's own flow differs from that of its cell
 # Change that neither the flow nor pixel noise explains is shared by a whole feature, so it misleads more than noise of
 # its size would. Its variance counts this many times:
 DISTRUST = 8.0  # in the estimate, where caution costs little and keeps features that grow and fade out of the flow
-HARM = 2.5  # and in the errors
+HARM = 2.0  # and in the errors
 
 
 class Evidence(NamedTuple):
@@ -36,13 +35,13 @@ class Evidence(NamedTuple):
 
 
 def measure(
-    cells: Cells, early: Image, late: Image, shift: np.ndarray, spread: float, blur: float, wary: bool
+    cells: Cells, early: Image, late: Image, shift: np.ndarray, roughness: float, blur: float, wary: bool
 ) -> Evidence:
     """
-    Return the evidence about a shift (x, y and growth, on the torus) that is near the present one, and has some spread.
+    Return the evidence about a shift (x, y and growth, on the torus) that is near the present one.
 
-    ``blur`` is a width in pixels, which lets the images be matched from further off. Features that grow and fade look
-    much like features that move, so a ``wary`` measurement gives their change less weight than its size alone would.
+    ``roughness`` is how much a pixel's shift differs from that of its cell. ``blur`` is a width in pixels, which lets
+    the images be matched from further off. A ``wary`` measurement gives less weight to features that grow and fade.
     """
     fine, usable = np.array([cells.to_pixels(part) for part in shift]), np.ones(cells.pixels, bool)
     first, second = early.moved(fine, -0.5, usable), late.moved(fine, 0.5, usable)
@@ -68,11 +67,11 @@ def measure(
     if blur:
         mean, rest = _blurred(cells, mean, blur), smooth_rest
     else:
-        mean = _without_noise(cells, mean, pixel_noise / 4)
+        mean = _without_noise(cells, mean, rest / 2, pixel_noise / 4)
     sums = np.zeros((9, *cells.shape))
     _sum_products(padded(mean, (2, 2), cells.periodic), rest, usable, cells.of_row, cells.of_column, sums)
     steepness = cells.nearby(sums[0] + sums[3], NOISE_WINDOW) / count
-    variance = variance + (WITHIN_CELL * spread) ** 2 * (steepness + 0.01 * steepness.mean()) + 1e-30
+    variance = variance + roughness**2 * (steepness + 0.01 * steepness.mean()) + 1e-30
     feared, real = variance + (DISTRUST - 1) * unexplained, variance + (HARM - 1) * unexplained
     design, correction = _factorised(sums / feared)
     x, y, growth = shift[:, : cells.shape[0], : cells.shape[1]]
@@ -106,16 +105,20 @@ def _band_gain(narrow: float, wide: float) -> float:
     return float(np.sum((first - second) ** 2))
 
 
-def _without_noise(cells: Cells, image: np.ndarray, noise: float) -> np.ndarray:
-    """Return the image after a local Wiener filter. The slopes of noise would else count as information."""
-    result, coarse = image.copy(), image
+def _without_noise(cells: Cells, mean: np.ndarray, half_difference: np.ndarray, noise: float) -> np.ndarray:
+    """
+    Return the mean of two images after a local Wiener filter, since the slopes of noise would count as information.
+
+    Detail that is in only one of the images is noise too. It is as strong in half their difference as in their mean.
+    """
+    result, coarse = mean.copy(), [mean, half_difference]
     area = np.prod(cells.pixels) / np.prod(cells.shape)
     for narrow, wide in zip((0, *BANDS), BANDS):
-        finer, coarse = coarse, _blurred(cells, image, wide)
-        band = finer - coarse
-        power = cells.nearby(cells.sums(band**2), 1.5 * wide) / area
-        noise_share = SHRINK * noise * _band_gain(narrow, wide) / (cells.smoothly_to_pixels(power) + np.float32(1e-30))
-        result -= np.minimum(noise_share, 1) * band
+        finer, coarse = coarse, [_blurred(cells, image, wide) for image in (mean, half_difference)]
+        bands = [fine - smooth for fine, smooth in zip(finer, coarse)]
+        power, unshared = (cells.nearby(cells.sums(band**2), 1.5 * wide) / area + 1e-30 for band in bands)
+        unwanted = np.maximum(SHRINK * noise * _band_gain(narrow, wide), unshared * np.minimum(unshared / power, 2))
+        result -= np.minimum(cells.smoothly_to_pixels(unwanted) / cells.smoothly_to_pixels(power), 1) * bands[0]
     return result
 
 

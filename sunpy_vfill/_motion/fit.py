@@ -15,7 +15,7 @@ from .._numerics import dense
 from .._numerics.linear import dot
 from .._numerics.workers import Workers
 from .evidence import Evidence
-from .model import KNOTS, first_guess, spread_and_length
+from .model import KNOTS, first_guess, roughness
 from .pairs import Pairs
 from .posterior import Posterior
 from .waves import Waves
@@ -43,10 +43,6 @@ class Fit:
     shared_noise: float = 0.0
     noise: float = 0.0  # the variance of a pixel
 
-    @property
-    def spread(self) -> float:
-        return spread_and_length(self.variances)[0]
-
     def posterior(self, pairs: Pairs, evidence: Evidence) -> Posterior:
         waves = Waves(pairs.cells, pairs.cells.power(self.variances), pairs.times, self.c, pairs.jitter)
         return Posterior(waves, evidence.design, pairs.times, self.shared_noise)
@@ -65,7 +61,7 @@ def fit(pairs: Pairs, memories: int, c: float | None) -> Fit:
     state, field, choosing = Fit(first_guess(memories), c or 0.0), pairs.first_field, c is None
     solved: Solved | None = None
     for number, blur in enumerate(BLURS, 1):
-        evidence = pairs.measure(field, state.spread, blur)
+        evidence = pairs.measure(field, roughness(state.variances), blur)
         for _ in range(1 if blur else UPDATES):
             posterior = state.posterior(pairs, evidence)
             solved = _solve_both(posterior, evidence, pairs.workers, solved)

@@ -1,22 +1,16 @@
-"""Images, ready to be moved by a flow; and whether two of them show the same thing at all."""
+"""An image, ready to be moved by a flow."""
 
-import math
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from .._methods import Periodic
 from .._numerics.jit import inner_vector_kernel
 
-CHANCE = 5.5  # standard deviations by which the correlation of two images must stand above that of unrelated ones
-SURELY_ALIKE = 0.7  # a correlation that is enough for images with too few features for that test
-FARTHEST = 40  # pixels, to which a drift of the whole image is looked for
-PLAIN_DRIFT = 3  # pixels, from which such a drift is taken as the first guess
-
-BLANK = "An image is blank"
-IDENTICAL = "The two images are identical"
-UNRELATED = "The two images have no pattern in common, as if they were noise,"
+SPIKE = 3.0  # a pixel that lies this many times its neighbours' range beyond all of them is a cosmic ray, or dead
+RING = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]], bool)
+CUBIC = np.array([-1, 4, 0, 4, -1]) / 6  # interpolates a pixel from two others on each side
 
 
 class Image:
@@ -26,12 +20,12 @@ class Image:
         missing, self.periodic = ~np.isfinite(values), periodic
         self.blank = bool(missing.all() or np.ptp(values[~missing]) == 0)
         values = np.where(missing, 0, values / scale).astype(np.float32)
+        missing |= _spikes(values)
         self.usable = ~missing
         if missing.any() and not self.blank:
-            nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
-            values = np.where(missing, ndimage.gaussian_filter(values[*nearest], 1), values)
-            # A patched speck does little harm to its neighbours, but the rim of a hole is a false edge.
-            self.usable &= ~ndimage.maximum_filter(ndimage.uniform_filter(missing.astype(np.float32), 3) > 0.5, 7)
+            holes = ndimage.uniform_filter(missing.astype(np.float32), 3) > 0.5
+            values = _patched(values, missing, holes)
+            self.usable &= ~ndimage.maximum_filter(holes, 7)  # the rim of a hole is a false edge
         self.values = spline = values
         for axis, wrap in enumerate(periodic):
             spline = ndimage.spline_filter1d(spline, 3, axis, np.float32, "grid-wrap" if wrap else "mirror")
@@ -55,41 +49,24 @@ def padded(image: np.ndarray, widths: tuple[int, int], periodic: Periodic) -> np
     return image
 
 
-class Likeness(NamedTuple):
-    """What two images have in common."""
-
-    fault: str | None  # why they can give no flow
-    drift: tuple[float, float] = (0.0, 0.0)  # of the whole image along x and y, in pixels, if it is a large one
-
-
-def likeness(early: Image, late: Image) -> Likeness:
-    """Compare two images by the correlation of their fine detail, at every shift."""
-    if early.blank or late.blank:
-        return Likeness(BLANK)
-    both = early.usable & late.usable
-    if both.any() and np.allclose(early.values[both], late.values[both], 0, 1e-6 * np.ptp(early.values)):
-        return Likeness(IDENTICAL)
-    first, second = _detail(early), _detail(late)
-    norm = np.sqrt(np.sum(first**2, dtype=float) * np.sum(second**2, dtype=float))
-    if norm == 0 or not both.any():
-        return Likeness(BLANK)
-    shape = [size if wrap else fft.next_fast_len(size, real=True) for size, wrap in zip(both.shape, early.periodic)]
-    correlation = fft.irfft2(fft.rfft2(first, shape).conj() * fft.rfft2(second, shape), shape) / norm
-    dy, dx = (np.arange(-reach, reach + 1) for reach in np.minimum(np.array(shape) // 4, FARTHEST))
-    near = correlation[np.ix_(dy, dx)]
-    if near.max() < min(CHANCE * correlation.std(), SURELY_ALIKE):
-        return Likeness(UNRELATED)
-    # A regular pattern matches at many shifts, so the smaller ones are favoured.
-    row, column = np.unravel_index(np.argmax(near / (1 + np.hypot(dx, dy[:, None]) / FARTHEST)), near.shape)
-    if math.hypot(dx[column], dy[row]) < PLAIN_DRIFT:
-        return Likeness(None)
-    return Likeness(None, (float(dx[column]), float(dy[row])))
+def _patched(values: np.ndarray, missing: np.ndarray, holes: np.ndarray) -> np.ndarray:
+    """Return an image with holes filled from their rims, and smaller specks interpolated with care."""
+    nearest = ndimage.distance_transform_edt(missing, return_distances=False, return_indices=True)
+    values = np.where(missing, ndimage.gaussian_filter(values[*nearest], 1), values)
+    y, x = np.nonzero(missing & ~holes)
+    rows, columns = ((at[:, None] + np.arange(-2, 3)).clip(0, size - 1) for at, size in zip((y, x), values.shape))
+    for _ in range(8):  # by half steps, since specks may touch
+        guesses = ((values[rows, x[:, None]] + values[y[:, None], columns]) * CUBIC).sum(axis=1) / 2
+        values[y, x] = (values[y, x] + guesses) / 2
+    return values
 
 
-def _detail(image: Image) -> np.ndarray:
-    """Return an image without most of its pixel noise, and without broad shapes such as limb darkening."""
-    smooth = ndimage.uniform_filter(image.values, 3)
-    return (smooth - ndimage.uniform_filter(smooth, 11)) * image.usable
+def _spikes(values: np.ndarray) -> np.ndarray:
+    """Return the single pixels that stand far out of their neighbours. The Sun's own features are wider."""
+    around = padded(values, (1, 1), (False, False))
+    views = [around[y : y + values.shape[0], x : x + values.shape[1]] for y, x in np.argwhere(RING)]
+    low, high = reduce(np.minimum, views), reduce(np.maximum, views)
+    return np.maximum(values - high, low - values) > SPIKE * (high - low)
 
 
 @inner_vector_kernel

@@ -77,8 +77,14 @@ def persistence(variances: np.ndarray, lag: float) -> float:
     return float((shares * correlations(np.array(lag), len(variances))).sum())
 
 
-def spread_and_length(variances: np.ndarray) -> tuple[float, float]:
-    """Return the standard deviation of one component, and the wavelength that halves the variance."""
-    at_knots = variances.sum(axis=0).mean(axis=0) * KNOT_SPACING
+def spread_and_length(variances: np.ndarray, longest: float = np.inf) -> tuple[float, float]:
+    """Return the standard deviation of one component up to some wavelength, and the one that halves its variance."""
+    at_knots = variances.sum(axis=0).mean(axis=0) * KNOT_SPACING * (2 * np.pi / np.exp(KNOTS) < longest)
     halfway = np.interp(at_knots.sum() / 2, np.cumsum(at_knots) - at_knots / 2, KNOTS)
     return float(np.sqrt(at_knots.sum())), float(2 * np.pi / np.exp(halfway))
+
+
+def roughness(variances: np.ndarray) -> float:
+    """Return the RMS difference between the flow at a pixel and that of its cell."""
+    offset = CELL / np.sqrt(12)  # RMS, along each axis
+    return spread_and_length(variances * (offset * np.exp(KNOTS)) ** 2)[0]

@@ -8,7 +8,8 @@ from .._methods import Periodic
 from .._numerics.workers import Workers
 from .cells import Cells
 from .evidence import Evidence, measure, no_evidence
-from .images import Image, likeness
+from .images import Image
+from .likeness import likeness
 from .model import Timing
 
 
@@ -39,7 +40,7 @@ class Pairs:
         self.jitter = float(np.mean(own_drifts**2))
         self.first_field = np.broadcast_to(own_drifts[..., None, None], (len(timings), 3, *self.cells.torus))
 
-    def measure(self, field: np.ndarray, spread: float, blur: float = 0, wary: bool = False) -> Evidence:
+    def measure(self, field: np.ndarray, roughness: float, blur: float = 0, wary: bool = False) -> Evidence:
         """Return the evidence of all pairs about a field that is near this one."""
 
         def one(index: int) -> Evidence:
@@ -47,7 +48,7 @@ class Pairs:
                 return no_evidence(self.cells)
             length = self.lengths[index]
             shift = (field[index] + self.drift[:, None, None]) * length
-            evidence = measure(self.cells, *self.images[index], shift, spread * length, blur, wary)
+            evidence = measure(self.cells, *self.images[index], shift, roughness * length, blur, wary)
             # From the whole shift of this pair to the flow for each step, less the drift
             design, values = evidence.design * length, evidence.values
             values[0] -= design[0] * self.drift[0] + design[1] * self.drift[1]

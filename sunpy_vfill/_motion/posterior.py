@@ -13,7 +13,7 @@ import numpy as np
 from .._numerics.jit import inner_vector_kernel
 from .._numerics.linear import conjugate_gradients, dot
 from .._numerics.workers import Workers
-from .waves import Waves
+from .waves import MEAN_VARIANCE, Waves
 
 MAX_ITERATIONS = 1000
 USUAL_INFORMATION = 0.05  # of a cell, over the mean, which is ruled by the few cells with strong features
@@ -87,6 +87,13 @@ class Posterior:
         white = rng.standard_normal(values.shape, np.float32)
         noise = np.einsum("ts,s...->t...", np.linalg.cholesky(self.correlation).astype(np.float32), white)
         return field, values + noise * deviations[:, None]
+
+    def variance_of_mean(self) -> np.ndarray:
+        """Return that of the mean vx and vy. It is large only along stripes, or where the images say next to nothing."""
+        xx, xy, _, yy = (self.design[:, entry].astype(float) for entry in range(4))
+        crossed = np.sum(xx * xy)
+        information = np.array([[np.sum(xx**2), crossed], [crossed, np.sum(xy**2 + yy**2)]])
+        return np.linalg.inv(information + np.eye(2) / MEAN_VARIANCE).diagonal()
 
     def _pull(self, values: np.ndarray) -> np.ndarray:
         """Return S' A' R^-1 z."""

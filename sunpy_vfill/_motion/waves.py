@@ -32,13 +32,20 @@ class Waves:
 
     def field(self, weights: np.ndarray, c: float | None = None) -> np.ndarray:
         """Return S w, perhaps for another c."""
+        c, (height, width) = self.c if c is None else c, self.cells.torus
         waves = np.zeros((len(self.curves), 3, *self.shape[2:]), np.complex64)
-        _compose(*self._shared, np.float32(self.c if c is None else c), _flat(weights), _flat(waves))
-        return fft.irfft2(waves, self.cells.torus, norm="ortho", overwrite_x=True)
+        _compose(*self._shared, np.float32(c), _flat(weights), _flat(waves))
+        field, used = np.zeros((len(waves), 3, height, width), np.float32), 3 if c else 2
+        for frame, part in zip(field, waves):  # one at a time, which stays in the cache
+            frame[:used] = fft.irfft2(part[:used], (height, width), norm="ortho", overwrite_x=True)
+        return field
 
     def weights(self, field: np.ndarray) -> np.ndarray:
         """Apply the transpose of `field`."""
-        waves, weights = fft.rfft2(field, norm="ortho"), np.zeros(self.shape, np.complex64)
+        waves, used = np.zeros((len(field), 3, *self.shape[2:]), np.complex64), 3 if self.c else 2
+        for frame, part in zip(field, waves):
+            part[:used] = fft.rfft2(frame[:used], norm="ortho")
+        weights = np.zeros(self.shape, np.complex64)
         _decompose(*self._shared, np.float32(self.c), _flat(waves), _flat(weights))
         return weights
 

@@ -82,7 +82,7 @@ def assess(
           scores 1, and lower is better. Noise keeps it well above 0 even for the true flow.
         * ``verdict``: "good", "weak", "no flow", or "untested" where there are too few images or vectors.
 
-        ``meta["verdict"]`` says it in a sentence, with which the printed table ends.
+        ``meta["verdict"]`` says it in plain words, with which the printed table ends.
 
     Examples
     --------

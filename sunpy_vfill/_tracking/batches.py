@@ -12,10 +12,10 @@ from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._methods import Origin, Periodic
 from .._motion.model import EQUATIONS, Reconstruction
 from .._numerics.workers import Workers
-from .._pipeline.trust import skill_of
 from .series import ImagePair, pair_images
 
 INFORMED = 0.5  # the skill from which a pixel counts as measured
+UNIFORM = 0.03  # of the mean flow: the least spread against which skill is judged, so that a pure drift can have some
 NO_FLOW = "{fault}{{frames}}, so no flow can be measured. It is given as zero, with a guess as its error."
 BORROWED = "{fault}{{frames}}, so the flow there comes from the neighbouring frames alone."
 UNCONVERGED = "The solver has not converged{frames}, so the flow there may be too smooth."
@@ -52,11 +52,12 @@ class Batch:
         frames = []
         for place, flow, error in zip(self.own, flows, errors):
             kilometres = pixel_sizes(pixel_steps(self.pairs[place].midpoint)) * u.m.to(u.km)
+            on_disc = np.broadcast_to(np.isfinite(kilometres).all(axis=0), flow.shape[1:])
+            skill = _skill(flow, error, on_disc)  # in pixels, since those at the limb are so long that they would rule
             flow *= kilometres / method.step
             error *= kilometres / method.step
-            origin = np.where(np.isfinite(flow).all(axis=0), np.uint8(Origin.SOLVED), np.uint8(Origin.OUTSIDE))
-            # In pixels, so that those at the limb, which are very long, do not rule the flow's variance
-            skill = skill_of(flow / kilometres, error / kilometres, origin, (1.0, 1.0))
+            flow[:, ~on_disc] = error[:, ~on_disc] = np.nan
+            origin = np.where(on_disc, np.uint8(Origin.SOLVED), np.uint8(Origin.OUTSIDE))
             origin[skill >= INFORMED] = Origin.DENOISED
             notes = Counter({UNCONVERGED: int(not converged)})
             if fault := prepared.faults[place]:
@@ -67,6 +68,16 @@ class Batch:
     def deferred(self) -> "Batch":
         """Return the batch with its lazy images as promises."""
         return replace(self, pairs=[pair.deferred() for pair in self.pairs])
+
+
+def _skill(flow: np.ndarray, error: np.ndarray, on_disc: np.ndarray) -> np.ndarray:
+    """Return one minus the squared error over the flow's variance, which is that of the estimate plus its error."""
+    if not on_disc.any():
+        raise ValueError("The images show no part of the solar disc; check their coordinates.")
+    squared, values = (error**2).sum(axis=0), flow[:, on_disc]
+    variance = values.var(axis=1, dtype=float).sum() + squared[on_disc].mean(dtype=float)
+    variance = max(variance, np.sum((UNIFORM * values.mean(axis=1)) ** 2))
+    return np.where(on_disc, 1 - squared / variance, np.nan).clip(0, 1).astype(np.float32)
 
 
 def batches(pairs: Sequence[ImagePair], method: Reconstruction, periodic: Periodic) -> list[Batch]:

@@ -51,7 +51,7 @@ def learn(pairs: Sequence[ImagePair], choices: Choices, workers: Workers) -> Rec
     if window is None:  # as far as the flow is more like itself than not
         lags = range(1, LONGEST_CHOSEN_WINDOW)
         window = next((lag for lag in lags if persistence(found.variances, lag) < 0.5), LONGEST_CHOSEN_WINDOW)
-    spread, length = spread_and_length(found.variances)
+    spread, length = spread_and_length(found.variances, 1.5 * max(first.shape))
     return Reconstruction(
         equation=next(name for name, c in EQUATIONS.items() if c == found.c),
         window=window,

@@ -1,6 +1,6 @@
 """The table and the verdict of `assess`."""
 
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import astropy.units as u
@@ -48,7 +48,7 @@ def score_table(trials: Trials) -> QTable:
     if trials.unseen is not None:
         change = _change(trials.unseen, np.zeros_like(trials.before))
         remaining = [_change(trials.unseen, flow * trials.length) for flow in flows]
-    rows = []
+    rows, ranges = [], []
     for low, high in pairwise([*limits, np.inf]):
         where = (strength >= low) & (strength < high)
         if np.count_nonzero(where) < FEWEST:
@@ -58,23 +58,30 @@ def score_table(trials: Trials) -> QTable:
         drift = gains.mean() if len(gains) >= FEWEST else np.nan
         agreement = np.nan if trials.after is None else _agreement(trials.before[:, where], trials.after[:, where])
         forecast = np.nan if trials.unseen is None else _forecast(change[where], [part[where] for part in remaining])
-        label = (
-            f"above {low:.3g}" if high == np.inf else f"below {high:.3g}" if low == 0 else f"{low:.3g} to {high:.3g}"
-        )
         scores = np.isfinite(trials.before[0][where]).mean(), drift, agreement, forecast
-        rows.append((f"{label} {unit}".strip(), np.count_nonzero(where), *scores, _verdict(*scores[1:])))
+        ranges.append((low, high))
+        rows.append((_label(low, high, unit), np.count_nonzero(where), *scores, _verdict(*scores[1:])))
     if not rows:
         raise ValueError("images: they are too small or too empty to be assessed.")
     table = Assessment(rows=rows, names=("field", "pixels", "covered", "drift", "agreement", "forecast", "verdict"))
     for name in ("covered", "drift", "agreement", "forecast"):
         table[name].format = ".2f"
     subject = "field" if unit == "G" else "contrast"
-    table.meta["verdict"] = " ".join(
-        sentence.format(where=f"where the {subject} is {' or '.join(table['field'][table['verdict'] == word])}")
-        for word, sentence in SENTENCES.items()
-        if word in table["verdict"]
-    )
+    sentences = []
+    for word, group in groupby(zip(table["verdict"], ranges), key=lambda row: row[0]):
+        ends = [end for _, pair in group for end in pair]
+        whole = len(ends) == 2 * len(ranges)
+        where = "at any " + subject if whole else f"where the {subject} is {_label(ends[0], ends[-1], unit)}"
+        sentences.append(SENTENCES[word].format(where=where))
+    table.meta["verdict"] = "\n".join(sentences)
     return table
+
+
+def _label(low: float, high: float, unit: str) -> str:
+    start, end = (f"{float(f'{limit:.3g}'):g}" for limit in (low, high))
+    if high == np.inf:
+        return f"above {start} {unit}".strip()
+    return (f"below {end} {unit}" if low == 0 else f"{start} to {end} {unit}").strip()
 
 
 def _strength(trials: Trials) -> tuple[np.ndarray, np.ndarray, str]:
