@@ -16,6 +16,7 @@ from .cells import Cells
 from .images import Image, padded
 
 NOISE_WINDOW = 6.4  # pixels, over which the noise is measured
+EDGE = 3  # pixels at the edges that are left out, as their slopes draw on what only one of the images shows
 GRAIN = 0.7  # pixels; noise that neighbours share over this width does not average out, so it counts in full
 BANDS = (0.7, 1.6)  # pixels: detail finer than each of these is shrunk where it is no stronger than noise
 SHRINK = 1.3  # times the noise's share of a band, as a local measure of that share is itself uncertain
@@ -44,7 +45,8 @@ def measure(
     the images be matched from further off. A ``wary`` measurement gives less weight to features that grow and fade.
     """
     fine, usable = np.array([cells.to_pixels(part) for part in shift]), np.ones(cells.pixels, bool)
-    first, second = early.moved(fine, -0.5, usable), late.moved(fine, 0.5, usable)
+    margin = EDGE + blur
+    first, second = early.moved(fine, -0.5, margin, usable), late.moved(fine, 0.5, margin, usable)
     del fine
     if not usable.any():
         return no_evidence(cells)
@@ -53,6 +55,7 @@ def measure(
     sample = np.flatnonzero(usable)
     sample = sample[:: len(sample) // 2**14 + 1]
     rest -= np.median(rest.take(sample))  # a change of the zero point, or of the exposure
+    rest *= usable
     smooth_rest = _blurred(cells, rest, max(blur, GRAIN))
     finest = (rest - smooth_rest).take(sample)
     pixel_noise = (np.median(np.abs(finest)) / 0.6745) ** 2 / _band_gain(0, max(blur, GRAIN))
@@ -71,8 +74,9 @@ def measure(
     sums = np.zeros((9, *cells.shape))
     _sum_products(padded(mean, (2, 2), cells.periodic), rest, usable, cells.of_row, cells.of_column, sums)
     steepness = cells.nearby(sums[0] + sums[3], NOISE_WINDOW) / count
-    variance = variance + roughness**2 * (steepness + 0.01 * steepness.mean()) + 1e-30
-    feared, real = variance + (DISTRUST - 1) * unexplained, variance + (HARM - 1) * unexplained
+    within_cell = roughness**2 * (steepness + 0.01 * steepness.mean()) + 1e-30
+    feared = variance + (DISTRUST - 1) * unexplained + within_cell
+    real = variance + (HARM - 1) * unexplained if wary else feared
     design, correction = _factorised(sums / feared)
     x, y, growth = shift[:, : cells.shape[0], : cells.shape[1]]
     xx, xy, xs, yy, ys, ss = design

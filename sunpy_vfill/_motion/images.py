@@ -31,14 +31,14 @@ class Image:
             spline = ndimage.spline_filter1d(spline, 3, axis, np.float32, "grid-wrap" if wrap else "mirror")
         self.spline = padded(spline, (1, 3), periodic)
 
-    def moved(self, shift: np.ndarray, share: float, usable: np.ndarray) -> np.ndarray:
+    def moved(self, shift: np.ndarray, share: float, margin: float, usable: np.ndarray) -> np.ndarray:
         """
         Return the image as read at each pixel plus a share of its shift (x, y and the growth of area).
 
-        Pixels that are read outside the image or where it is missing are set to False in ``usable``.
+        Pixels that are read where the image is missing, or beyond a margin of its edges, are set to False in ``usable``.
         """
         result = np.empty_like(self.values)
-        _read(self.spline, self.usable, *self.periodic, shift, np.float32(share), result, usable)
+        _read(self.spline, self.usable, *self.periodic, shift, np.float32(share), float(margin), result, usable)
         return result
 
 
@@ -77,6 +77,7 @@ def _read(
     wrap_x: bool,
     shift: np.ndarray,
     share: float,
+    margin: float,
     result: np.ndarray,
     usable: np.ndarray,
 ) -> None:
@@ -85,7 +86,7 @@ def _read(
         for column in range(width):
             x, y = column + share * shift[0, row, column], row + share * shift[1, row, column]
             x, y = x % width if wrap_x else x, y % height if wrap_y else y
-            if not ((wrap_x or 1 <= x <= width - 2) and (wrap_y or 1 <= y <= height - 2)):
+            if not ((wrap_x or margin <= x <= width - 1 - margin) and (wrap_y or margin <= y <= height - 1 - margin)):
                 usable[row, column] = False
             # Written so that NaN, too, ends inside the image
             x = min(x, width - 1.0 + wrap_x) if x > 0 else 0.0

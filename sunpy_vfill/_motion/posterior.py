@@ -89,7 +89,7 @@ class Posterior:
         return field, values + noise * deviations[:, None]
 
     def variance_of_mean(self) -> np.ndarray:
-        """Return that of the mean vx and vy. It is large only along stripes, or where the images say next to nothing."""
+        """Return that of the mean vx and vy. It is large only along stripes, or if the images say nothing."""
         xx, xy, _, yy = (self.design[:, entry].astype(float) for entry in range(4))
         crossed = np.sum(xx * xy)
         information = np.array([[np.sum(xx**2), crossed], [crossed, np.sum(xy**2 + yy**2)]])

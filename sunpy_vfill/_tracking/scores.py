@@ -71,8 +71,8 @@ def score_table(trials: Trials) -> QTable:
     for word, group in groupby(zip(table["verdict"], ranges), key=lambda row: row[0]):
         ends = [end for _, pair in group for end in pair]
         whole = len(ends) == 2 * len(ranges)
-        where = "at any " + subject if whole else f"where the {subject} is {_label(ends[0], ends[-1], unit)}"
-        sentences.append(SENTENCES[word].format(where=where))
+        place = "at any " + subject if whole else f"where the {subject} is {_label(ends[0], ends[-1], unit)}"
+        sentences.append(SENTENCES[word].format(where=place))
     table.meta["verdict"] = "\n".join(sentences)
     return table
 
