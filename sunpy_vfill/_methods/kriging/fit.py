@@ -69,7 +69,9 @@ class _Posterior:
         self.widths = widths = widths_for(shape)
         # Along an axis that is not periodic, the circle is so long that nothing comes round it.
         sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(shape, pyramid.periodic)]
-        along_y, along_x = (np.ascontiguousarray(factors(size, widths).transpose(1, 2, 0)) for size in sizes)
+        along_y, along_x = (
+            factors(size, widths).swapaxes(0, 1).take(np.arange(1 - n, n), axis=0) for size, n in zip(sizes, shape)
+        )
         self.sample = Sample(along_y, along_x, memories, pyramid.points, values, stated)
         kinds = [*[X_ALONE, Y_ALONE][: self.components], DIVERGING, ROTATING]
         free = np.tile(np.isin(np.arange(4), kinds).repeat(len(widths)), len(memories))
@@ -89,7 +91,7 @@ class _Posterior:
         (spectrum, nugget), sizes = self.unpacked(logs), np.exp(logs)
         parts = self.workers.map(
             lambda span: score(self.sample, rows[span], spectrum.weights, nugget, self.tails),
-            spans(len(rows), -(-len(rows) // 8)),
+            spans(len(rows), 128),
         )
         cost, gradient, curvature = (np.sum(part, axis=0) for part in zip(*parts))
         pull = np.einsum("pq,q->p", self.prior, logs - self.centre)

@@ -14,15 +14,18 @@ covariance of v among the measurements, the estimate and its variance at a place
 where c(p) holds the covariances of v(p) with the measurements.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics import dense
 from ..._numerics.covariance import Spectrum, lag_table
-from ..._numerics.jit import pasted_kernel, vector_helper_kernel
+from ..._numerics.jit import helper_kernel, pasted_kernel
+from ..._numerics.lanes import LANES, as_lanes, take, zeros
 
 FLOOR = 3e-6  # of the noise, against a variance of 1; bounds the solver's iterations on perfectly smooth fields
+FRAME, Y, X, PRESENT, RHO = range(5)  # what a kernel knows of a place
 
 
 class Model(NamedTuple):
@@ -46,64 +49,84 @@ def stationary(
     return Model(table, (torus[0], torus[1]), memories, points, np.ones(len(points)), noise)
 
 
-def workspace(model: Model, members: int, others: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return room for the places, the rho and the covariances of some measurements and some other pixels."""
-    count, components = members + others, model.noise.shape[1]
-    return np.empty((count, 3), np.int64), np.empty(count), np.empty((components * count, components * members))
+class Room(NamedTuple):
+    """Room for eight neighbourhoods, one in each lane: some measurements, and then some other pixels."""
+
+    members: np.ndarray  # the measurements' numbers
+    places: np.ndarray  # (measurements and pixels, FRAME to RHO)
+    matrix: np.ndarray  # their covariances with the measurements; the components of each are adjacent
 
 
-@pasted_kernel
-def factorised(model: Model, row: np.ndarray, places: np.ndarray, rho: np.ndarray, matrix: np.ndarray) -> int:
-    """Write the Cholesky factor of C + N for the measurements in a row of neighbours, and return how many those are."""
-    count, components = np.int64(0), model.noise.shape[1]
-    for member in row:
-        if member >= 0:
-            for axis in range(3):
-                places[count, axis] = model.points[member, axis]
-            rho[count] = model.roughness[member]
+def room_for(components: int, members: int, pixels: int = 0) -> Room:
+    members += 1
+    matrix = zeros(components * (members + pixels), components * members)
+    return Room(np.empty((members, LANES), np.int64), zeros(members + pixels, RHO + 1), matrix)
+
+
+@helper_kernel
+def gather(points: np.ndarray, table: np.ndarray, start: int, components: int, room: Room) -> int:
+    """
+    Put the rows of a table of neighbours from ``start`` on into the lanes, and return the length of the longest.
+
+    Shorter ones begin with members that are not present. One more of those may make the number of values even.
+    """
+    count, width = 0, table.shape[1]
+    for row in range(start, min(start + LANES, len(table))):
+        while count < width and table[row, width - 1 - count] >= 0:
             count += 1
-    covariances(model, model.memories, places, rho, np.int64(0), count, count, matrix)
+    count += count * components % 2
     for i in range(count):
-        for component in range(components):
-            matrix[components * i + component, components * i + component] += model.noise[
-                row[len(row) - count + i], component
-            ]
-    dense.factorise(matrix, components * count)
+        for lane in range(LANES):
+            member = table[min(start + lane, len(table) - 1), width - count + i] if count - i <= width else -1
+            room.places[i, PRESENT, lane] = member >= 0
+            point = room.members[i, lane] = max(member, 0)
+            for axis in range(3):
+                room.places[i, axis, lane] = points[point, axis]
     return count
 
 
-@vector_helper_kernel
-def covariances(
-    model: Model,
-    memories: np.ndarray,
-    places: np.ndarray,
-    rho: np.ndarray,
-    first: int,
-    last: int,
-    count: int,
-    out: np.ndarray,
-) -> None:
-    """Write the covariances of some places with those before them among the first ``count``. Components are adjacent."""
-    table, (height, width), paired = model.table, model.torus, model.noise.shape[1] == 2
-    for i in range(np.uint64(first), np.uint64(last)):
-        frame, y, x = np.uint64(places[i, 0]), places[i, 1], places[i, 2]
-        for j in range(np.uint64(min(np.int64(i) + 1, count))):
-            dy, dx, other = y - places[j, 1], x - places[j, 2], np.uint64(places[j, 0])
-            odd = (dy < 0) ^ (dx < 0) ^ (2 * abs(dy) > height) ^ (2 * abs(dx) > width)
-            row, column = np.uint64(min(abs(dy), height - abs(dy))), np.uint64(min(abs(dx), width - abs(dx)))
-            boost, xx, xy, yy = rho[i] * rho[j], 0.0, 0.0, 0.0
-            for memory in range(np.uint64(len(memories))):
-                weight = memories[memory, frame, other]
-                if weight == 0:
-                    continue
-                xx += weight * (table[row, column, memory, 0, 0] + boost * table[row, column, memory, 1, 0])
-                xy += weight * (table[row, column, memory, 0, 1] + boost * table[row, column, memory, 1, 1])
-                yy += weight * (table[row, column, memory, 0, 2] + boost * table[row, column, memory, 1, 2])
-                if len(memories) == 1:  # which also keeps the compiler from vectorising so short a loop
-                    break
-            if paired:
-                top, left, one = i + i, j + j, np.uint64(1)
-                out[top, left], out[top + one, left + one] = xx, yy
-                out[top, left + one] = out[top + one, left] = xy * (1 - 2 * odd)
+@helper_kernel
+def factorise(model: Model, memories: np.ndarray, room: Room, count: int, pixels: int) -> None:
+    """
+    Write the Cholesky factor L of C + N for the members, and below it L^-1 c for each pixel whose place follows theirs.
+
+    c is of the part of the flow that has these memories. A member that is not present is independent of all else.
+    """
+    places, matrix, components = as_lanes(room.places), as_lanes(room.matrix), model.noise.shape[1]
+    for i in range(count):
+        for lane in range(LANES):
+            room.places[i, RHO, lane] = model.roughness[room.members[i, lane]]
+    for i in range(count + pixels):
+        kept = model.memories if i < count else memories
+        for j in range(min(i + 1, count)):
+            xx, xy, yy = _covariance(model, kept, places[i], places[j])
+            if components == 1:
+                matrix[i, j] = xx
             else:
-                out[i, j] = xx
+                matrix[2 * i, 2 * j], matrix[2 * i + 1, 2 * j + 1] = xx, yy
+                matrix[2 * i, 2 * j + 1] = matrix[2 * i + 1, 2 * j] = xy
+    for i in range(count):
+        for component in range(components):
+            value = components * i + component
+            for lane in range(LANES):
+                room.matrix[value, value, lane] += model.noise[room.members[i, lane], component]
+    dense.factorise(matrix, components * count, components * (count + pixels))
+
+
+@pasted_kernel
+def _covariance(model: Model, memories: np.ndarray, here: np.ndarray, there: np.ndarray) -> tuple[float, float, float]:
+    """Return the entries xx, xy and yy between two places."""
+    table, height, width, frames = model.table, float(model.torus[0]), float(model.torus[1]), memories.shape[1]
+    dy, dx = here[Y] - there[Y], here[X] - there[X]
+    dy, dx = dy - height * round(dy * (1 / height)), dx - width * round(dx * (1 / width))  # the short way round
+    lag = (abs(dy) * float(table.shape[1]) + abs(dx)) * (6.0 * len(memories))
+    times, boost = here[FRAME] * float(frames) + there[FRAME], here[RHO] * there[RHO]
+    xx = xy = yy = 0.0
+    for memory in range(len(memories)):
+        weight, broad, fine = there[PRESENT], 6 * memory, 6 * memory + 3
+        if frames > 1:
+            weight = weight * take(memories, times, memory * frames * frames)
+        xx += weight * (take(table, lag, broad) + boost * take(table, lag, fine))
+        xy += weight * (take(table, lag, broad + 1) + boost * take(table, lag, fine + 1))
+        yy += weight * (take(table, lag, broad + 2) + boost * take(table, lag, fine + 2))
+    return xx, xy * math.copysign(1.0, dy * dx), yy

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from ..._numerics import dense
-from ..._numerics.jit import inner_vector_kernel
+from ..._numerics.jit import inner_kernel
+from ..._numerics.lanes import LANES, as_lanes, zeros
 from ..._numerics.workers import spans
 from .blocks import block_sums
-from .model import Model, covariances, factorised, workspace
+from .model import FRAME, RHO, Model, Room, X, Y, factorise, gather, room_for
 from .neighbours import ACROSS, REACH, Pyramid, Wish
 
 TILE = 4
@@ -29,16 +29,14 @@ def variances(
         members = pyramid.near(
             np.insert(centres, 0, frame, axis=1), _present(pyramid, frame, wishes), REACH * min(more, 2)
         )
-        explained = np.empty((len(tiles), TILE**2 * components))
 
-        def run(span: slice) -> None:
-            room = (
-                *workspace(model, members.shape[1], TILE**2),
-                np.empty((components * members.shape[1], explained.shape[1])),
-            )
-            _tiles(model, memories, frame, roughness, tiles[span], members[span], *room, explained[span])
+        def run(span: slice) -> np.ndarray:
+            room, count = room_for(components, members.shape[1], TILE**2), span.stop - span.start
+            explained = zeros(-(-count // LANES), TILE**2 * components)
+            _tiles(model, memories, frame, roughness, tiles[span], members[span], room, explained)
+            return explained.swapaxes(1, 2).reshape(-1, explained.shape[1])[:count]
 
-        pyramid.workers.map(run, spans(len(tiles), 256 // more**2))
+        explained = np.vstack(pyramid.workers.map(run, spans(len(tiles), 576 // more**2)))
         broad, fine = np.einsum("m,mpe->pe", memories[:, frame, frame], model.table[0, 0, :, :, : 2 * components : 2])
         whole = broad + fine * roughness[_pixels(tiles, wanted.shape)][..., None] ** 2
         return np.log(np.maximum(whole - explained.reshape(whole.shape), 1e-12), dtype=np.float32)
@@ -89,32 +87,31 @@ def _tiling(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     )
 
 
-@inner_vector_kernel
+@inner_kernel
 def _tiles(
     model: Model,
     memories: np.ndarray,
     frame: int,
     roughness: np.ndarray,
     tiles: np.ndarray,
-    members: np.ndarray,
-    places: np.ndarray,
-    rho: np.ndarray,
-    matrix: np.ndarray,
-    cross: np.ndarray,
+    neighbours: np.ndarray,
+    room: Room,
     explained: np.ndarray,
 ) -> None:
-    """Write c' (C + N)^-1 c for each pixel and component of each tile."""
+    """Write c' (C + N)^-1 c for each pixel and component of each tile, as (eights of tiles, values, lanes)."""
     (height, width), components = roughness.shape, model.noise.shape[1]
-    for tile in range(len(tiles)):
-        count = factorised(model, members[tile], places, rho, matrix)
-        for pixel in range(TILE**2):
-            y = min(tiles[tile, 0] + pixel // TILE * tiles[tile, 2], height - 1)
-            x = min(tiles[tile, 1] + pixel % TILE * tiles[tile, 2], width - 1)
-            places[count + pixel, 0], places[count + pixel, 1], places[count + pixel, 2] = frame, y, x
-            rho[count + pixel] = roughness[y, x]
-        covariances(model, memories, places, rho, count, count + TILE**2, count, matrix)
+    matrix, totals = as_lanes(room.matrix), as_lanes(explained)
+    for start in range(0, len(tiles), LANES):
+        count = gather(model.points, neighbours, start, components, room)
+        for lane in range(LANES):
+            tile = min(start + lane, len(tiles) - 1)
+            for pixel in range(TILE**2):
+                y = min(tiles[tile, 0] + pixel // TILE * tiles[tile, 2], height - 1)
+                x = min(tiles[tile, 1] + pixel % TILE * tiles[tile, 2], width - 1)
+                place = room.places[count + pixel, :, lane]
+                place[FRAME], place[Y], place[X], place[RHO] = frame, y, x, roughness[y, x]
+        factorise(model, memories, room, count, np.int64(TILE**2))
         size = components * count
-        for i in range(size):
-            for j in range(cross.shape[1]):
-                cross[i, j] = matrix[size + j, i]
-        dense.explained_variance(matrix, size, cross, explained[tile])
+        for k in range(size):
+            for value in range(totals.shape[1]):
+                totals[start // LANES, value] += matrix[size + value, k] * matrix[size + value, k]

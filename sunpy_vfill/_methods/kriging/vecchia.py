@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..._numerics import dense
-from ..._numerics.jit import inner_vector_kernel
+from ..._numerics.jit import inner_kernel, inner_vector_kernel
+from ..._numerics.lanes import LANES, as_lanes, zeros
 from ..._numerics.workers import Workers, spans
-from .model import Model, factorised, workspace
+from .model import Model, Room, factorise, gather, room_for
 
 
 class Whitener:
@@ -20,17 +21,10 @@ class Whitener:
     def rebuild(self, model: Model, changed: np.ndarray | None = None) -> "Whitener":
         """Follow a new model, in place. If it differs only at some points, only the rows that see those are redone."""
         todo = np.arange(len(self.rows)) if changed is None else np.flatnonzero(changed[self.neighbours].any(axis=1))
-        size = self.rows.shape[2]
 
         def build(span: slice) -> None:
-            _build(
-                model,
-                self.neighbours,
-                todo[span],
-                *workspace(model, self.neighbours.shape[1]),
-                np.empty(size),
-                self.rows,
-            )
+            room = room_for(self.rows.shape[1], self.neighbours.shape[1])
+            _build(model, self.neighbours[todo[span]], todo[span], room, zeros(len(room.matrix)), self.rows)
 
         self.workers.map(build, spans(len(todo), 2048))
         return self
@@ -58,27 +52,24 @@ class Whitener:
         return white, back
 
 
-@inner_vector_kernel
+@inner_kernel
 def _build(
-    model: Model,
-    neighbours: np.ndarray,
-    todo: np.ndarray,
-    places: np.ndarray,
-    rho: np.ndarray,
-    matrix: np.ndarray,
-    weights: np.ndarray,
-    rows: np.ndarray,
+    model: Model, neighbours: np.ndarray, points: np.ndarray, room: Room, weights: np.ndarray, rows: np.ndarray
 ) -> None:
     """Write each point's rows of the inverse of its neighbourhood's Cholesky factor."""
-    components, most = rows.shape[1], rows.shape[2]
-    for point in todo:
-        size = components * factorised(model, neighbours[point], places, rho, matrix)
+    components, most, vector = rows.shape[1], rows.shape[2], as_lanes(weights)
+    for start in range(0, len(points), LANES):
+        count = gather(model.points, neighbours, start, components, room)
+        factorise(model, model.memories, room, count, np.int64(0))
+        size = components * count
         for component in range(components):
+            target = size - components + component
             for i in range(size):
-                weights[i] = i == size - components + component
-            dense.solve_upper(matrix, size - components + component + 1, weights)
-            for i in range(size):
-                rows[point, component, most - size + i] = weights[i]
+                vector[i] = 1.0 if i == target else 0.0
+            dense.solve_upper(as_lanes(room.matrix), target + 1, vector)
+            for lane in range(min(LANES, len(points) - start)):
+                for i in range(max(size - most, 0), size):
+                    rows[points[start + lane], component, most - size + i] = weights[i, lane]
 
 
 @inner_vector_kernel

@@ -1,0 +1,118 @@
+"""
+Eight numbers that a kernel treats as one, so that it solves eight small problems at once in SIMD registers.
+
+The compiler finds little to vectorise inside one small matrix. Across eight it needs no help: `as_lanes` hides an
+array's last axis, and arithmetic on the items then reads as it does for plain numbers. Lanes never affect each other.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.typeconv import Conversion
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
+
+LANES = 8
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+NUMBERS = [ir.IntType(32)(lane) for lane in range(LANES)]
+
+
+def zeros(*shape: int) -> np.ndarray:
+    """Return zeros as (*shape, LANES), with each item on a cache line of its own."""
+    count = math.prod(shape) * LANES
+    room = np.zeros(count + LANES)
+    start = -room.ctypes.data // room.itemsize % LANES
+    return room[start : start + count].reshape(*shape, LANES)
+
+
+class _Lanes(types.Type):
+    """Numba's type for them. A float converts to it, as the same value in each lane."""
+
+    def can_convert_from(self, context: Any, other: types.Type) -> Conversion | None:
+        return Conversion.safe if other == types.float64 else None
+
+    def unify(self, context: Any, other: types.Type) -> types.Type | None:
+        return self if other == types.float64 else None
+
+
+_lanes = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, VECTOR))
+
+
+@intrinsic
+def _as_lanes(typing: Any, array: types.Array) -> Any:
+    if array.dtype != types.float64 or array.layout != "C":
+        return None
+    result = types.Array(_lanes, array.ndim - 1, "C", aligned=False)
+
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        source, view = context.make_array(array)(context, builder, *arguments), context.make_array(result)(context, builder)
+        shape, strides = (cgutils.unpack_tuple(builder, part)[:-1] for part in (source.shape, source.strides))
+        data = builder.bitcast(source.data, view.data.type)
+        context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=8 * LANES, meminfo=None)
+        return view._getvalue()
+
+    return result(array), build
+
+
+@intrinsic
+def _take(typing: Any, array: types.Array, places: types.Type, shift: types.Type) -> Any:
+    if array.dtype != types.float64 or array.layout != "C":
+        return None
+
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        start = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[2]])
+        indices = (builder.fptosi(builder.extract_element(arguments[1], lane), ir.IntType(64)) for lane in NUMBERS)
+        return _packed(builder, [builder.load(builder.gep(start, [index])) for index in indices])
+
+    return _lanes(array, _lanes, types.int64), build
+
+
+# For kernels. Both take a contiguous float64 array.
+as_lanes: Callable[[np.ndarray], np.ndarray] = _as_lanes  # views (..., LANES) as (...)
+take: Callable[[np.ndarray, Any, int], Any] = _take  # array.flat[places + shift], for whole numbers in the lanes
+
+
+def _packed(builder: ir.IRBuilder, values: list[ir.Value]) -> ir.Value:
+    vector = VECTOR(None)
+    for lane, value in zip(NUMBERS, values):
+        vector = builder.insert_element(vector, value, lane)
+    return vector
+
+
+@lower_cast(types.float64, _lanes)
+def _spread(context: Any, builder: ir.IRBuilder, source: types.Type, target: types.Type, value: ir.Value) -> ir.Value:
+    return _packed(builder, [value] * LANES)
+
+
+def _define(function: Callable[..., Any], name: str, operands: int) -> None:
+    """Teach Numba that on lanes a function is this instruction of LLVM, or else its function of this name."""
+
+    def typer(left: types.Type, right: types.Type | None = None) -> Any:
+        kinds = {left, right} - {None}
+        return _lanes(*[_lanes] * operands) if _lanes in kinds and kinds <= {_lanes, types.float64} else None
+
+    def build(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
+        if name in ("fadd", "fsub", "fmul", "fdiv"):
+            return getattr(builder, name)(*arguments, flags=["contract"])
+        kind = ir.FunctionType(VECTOR, [VECTOR] * operands)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), arguments)
+
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, *[_Lanes] * operands)(build)
+
+
+_define(operator.add, "fadd", 2)
+_define(operator.iadd, "fadd", 2)
+_define(operator.sub, "fsub", 2)
+_define(operator.isub, "fsub", 2)
+_define(operator.mul, "fmul", 2)
+_define(operator.truediv, "fdiv", 2)
+_define(math.copysign, "copysign", 2)
+_define(math.sqrt, "sqrt", 1)
+_define(abs, "fabs", 1)
+_define(round, "rint", 1)
