@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from .jit import helper_kernel, inner_kernel
-from .lanes import LANES, as_lanes, zeros
+from .jit import helper_kernel, inner_kernel, inner_vector_kernel
+from .lanes import as_lanes, zeros
 
 
 @helper_kernel
@@ -66,19 +66,17 @@ def _solve(room: np.ndarray) -> None:
 
 
 def gram(rows: np.ndarray) -> np.ndarray:
-    """Return the products of all rows with each other. Their length is a multiple of twice `LANES`."""
-    products = zeros(len(rows), len(rows))
-    _gram(rows.reshape(len(rows), -1, LANES), products)
-    lower = np.einsum("pql->pq", products)
-    return lower + np.tril(lower, -1).T
+    """Return the products of all rows with each other."""
+    products = np.empty((len(rows), len(rows)))
+    _gram(rows, products)
+    return products
 
 
-@inner_kernel
-def _gram(numbers: np.ndarray, out: np.ndarray) -> None:
-    rows, products = as_lanes(numbers), as_lanes(out)
+@inner_vector_kernel
+def _gram(rows: np.ndarray, products: np.ndarray) -> None:
     for p in range(len(rows)):
         for q in range(p + 1):
-            even = odd = 0.0  # two sums, so that neither waits for the other
-            for k in range(0, rows.shape[1], 2):
-                even, odd = even + rows[p, k] * rows[q, k], odd + rows[p, k + 1] * rows[q, k + 1]
-            products[p, q] = even + odd
+            total = 0.0
+            for k in range(rows.shape[1]):
+                total += rows[p, k] * rows[q, k]
+            products[p, q] = products[q, p] = total

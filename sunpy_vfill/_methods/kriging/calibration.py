@@ -21,7 +21,9 @@ from ..base import GappyFrame
 from .blocks import block_means, local_mean
 
 BLOCK = 4  # pixels; factors are worked out for blocks of this size, and interpolated
-STEP = 3.0  # and at levels of hardness this far apart, each from the misses up to the next level
+STEP, BAND = 1.5, 3.0  # and at levels of hardness this far apart, from the misses within this range of each
+LEAST = 0.25  # of the factor; a calm neighbourhood does not rule out a feature inside a gap
+ENOUGH = 100.0  # misses in a band, at which its overall factor is half trusted
 PLENTY = 2**13  # misses; no more are needed for a slope or a quantile
 SLOPE = 0.15  # the prior standard deviation of a slope, in the logarithm of a miss for each standard deviation
 REACH = np.array([1.5, 2.0])  # standard deviations of divergence and density, beyond which slopes are not followed
@@ -65,7 +67,7 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
         clue[:] = ((clue - seen.mean()) / max(seen.std(), 1e-9)).clip(-reach, reach)
 
     def band(knot: float) -> np.ndarray:
-        chosen = np.flatnonzero(np.abs(levels - knot) < STEP)
+        chosen = np.flatnonzero(np.abs(levels - knot) < BAND)
         logs = _log_factors(misses.sizes[chosen], blocks[chosen], odds[chosen], clues)
         # Misses that are mostly stated noise say little about the flow.
         return logs * (1 - misses.noise_shares[chosen].sum() / max(len(chosen), 1))
@@ -84,7 +86,7 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
 def _log_factors(sizes: np.ndarray, blocks: np.ndarray, weights: np.ndarray, clues: np.ndarray) -> np.ndarray:
     """Return the logarithm of each block's factor, from the misses of one band and the blocks that they lie in."""
     shape, some = clues.shape[1:], slice(None, None, len(sizes) // PLENTY + 1)
-    if len(sizes) < 30 or not np.quantile(sizes[some], 0.9) > 0:
+    if len(sizes) < 8 or not np.quantile(sizes[some], 0.9) > 0:
         return np.zeros(shape)
     trend = _regress(sizes[some].mean(axis=1), blocks[some], clues.reshape(len(clues), -1))
     sizes = sizes * np.exp(-trend)[blocks, None]
@@ -100,7 +102,9 @@ def _log_factors(sizes: np.ndarray, blocks: np.ndarray, weights: np.ndarray, clu
 
     weights = weights[some].repeat(left.shape[1])
     overall = np.quantile(left.ravel(), 0.95, weights=weights, method="inverted_cdf") / 1.96
-    return trend.reshape(shape) + np.log(local.mean(axis=0) * overall + 1e-6)
+    count = weights.sum() ** 2 / (weights**2).sum()
+    factors = np.exp(trend.reshape(shape)) * local.mean(axis=0) * overall ** (count / (count + ENOUGH))
+    return np.log(np.maximum(factors, LEAST))
 
 
 def _regress(sizes: np.ndarray, blocks: np.ndarray, clues: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ class _Posterior:
         # Along an axis that is not periodic, the circle is so long that nothing comes round it.
         sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(shape, pyramid.periodic)]
         along_y, along_x = (
-            factors(size, widths).swapaxes(0, 1).take(np.arange(1 - n, n), axis=0) for size, n in zip(sizes, shape)
+            factors(size, widths).transpose(1, 2, 0).take(np.arange(1 - n, n), axis=0) for size, n in zip(sizes, shape)
         )
         self.sample = Sample(along_y, along_x, memories, pyramid.points, values, stated)
         kinds = [*[X_ALONE, Y_ALONE][: self.components], DIVERGING, ROTATING]

@@ -14,7 +14,7 @@ from .model import FRAME, PRESENT, Room, X, Y, gather, room_for
 class Sample(NamedTuple):
     """What stays the same from trial to trial."""
 
-    along_y: np.ndarray  # the Gaussians' `factors`, as (lags from -(n - 1) to n - 1, widths, 3)
+    along_y: np.ndarray  # the Gaussians' `factors`, as (lags from -(n - 1) to n - 1, 3, widths)
     along_x: np.ndarray
     memories: np.ndarray
     points: np.ndarray
@@ -103,23 +103,21 @@ def _assemble(
         for j in range(i + 1):
             y = (places[i, Y] - places[j, Y] + float(len(along_y) // 2)) * (3.0 * widths)
             x = (places[i, X] - places[j, X] + float(len(along_x) // 2)) * (3.0 * widths)
-            times = places[i, FRAME] * float(frames) + places[j, FRAME]
-            for memory in range(len(weights)):
-                kept[pair, memory] = places[j, PRESENT] * take(sample.memories, times, memory * frames * frames)
+            times, term = places[i, FRAME] * float(frames) + places[j, FRAME], terms[pair]
             for width in range(widths):
-                y0, y1, y2 = take(along_y, y, 3 * width), take(along_y, y, 3 * width + 1), take(along_y, y, 3 * width + 2)
-                x0, x1, x2 = take(along_x, x, 3 * width), take(along_x, x, 3 * width + 1), take(along_x, x, 3 * width + 2)
-                term = terms[pair, width]
-                term[0], term[1], term[2], term[3] = y0 * x0, y0 * x2, y2 * x0, y1 * x1
+                y0, y1, y2 = take(along_y, y, width), take(along_y, y, widths + width), take(along_y, y, 2 * widths + width)
+                x0, x1, x2 = take(along_x, x, width), take(along_x, x, widths + width), take(along_x, x, 2 * widths + width)
+                term[width, 0], term[width, 1], term[width, 2], term[width, 3] = y0 * x0, y0 * x2, y2 * x0, y1 * x1
             xx = xy = yy = 0.0
-            for width in range(widths):
-                term = terms[pair, width]
-                plain, bent_x, bent_y, crossed = term[0], term[1], term[2], term[3]
-                for memory in range(len(weights)):
-                    a, share = weights[memory, :, width], kept[pair, memory]
-                    xx += share * (a[X_ALONE] * plain + a[DIVERGING] * bent_x + a[ROTATING] * bent_y)
-                    yy += share * (a[Y_ALONE] * plain + a[DIVERGING] * bent_y + a[ROTATING] * bent_x)
-                    xy += share * ((a[ROTATING] - a[DIVERGING]) * crossed)
+            for memory in range(len(weights)):
+                a, share = weights[memory], places[j, PRESENT] * take(sample.memories, times, memory * frames * frames)
+                kept[pair, memory] = share
+                for width in range(widths):
+                    plain, bent_x, bent_y, crossed = term[width, 0], term[width, 1], term[width, 2], term[width, 3]
+                    diverging, rotating = a[DIVERGING, width], a[ROTATING, width]
+                    xx += share * (a[X_ALONE, width] * plain + diverging * bent_x + rotating * bent_y)
+                    yy += share * (a[Y_ALONE, width] * plain + diverging * bent_y + rotating * bent_x)
+                    xy += share * ((rotating - diverging) * crossed)
             if sample.values.shape[1] == 1:
                 matrix[i, j] = xx
             else:
@@ -141,16 +139,16 @@ def _forms(
             if components == 2:
                 xy = left[a] * right[b + 1] + left[a + 1] * right[b] + left[b] * right[a + 1] + left[b + 1] * right[a]
                 xy, yy = half * xy, half * (left[a + 1] * right[b + 1] + left[b + 1] * right[a + 1])
-            for width in range(widths):
-                term = terms[pair, width]
-                plain, bent_x, bent_y, crossed = term[0], term[1], term[2], term[3]
-                diverging, rotating = xx * bent_x + yy * bent_y - xy * crossed, xx * bent_y + yy * bent_x + xy * crossed
-                for memory in range(kept.shape[1]):
-                    place, share = 4 * widths * memory + width, kept[pair, memory]
-                    out[np.uint64(place + X_ALONE * widths)] += share * (xx * plain)
-                    out[np.uint64(place + Y_ALONE * widths)] += share * (yy * plain)
-                    out[np.uint64(place + DIVERGING * widths)] += share * diverging
-                    out[np.uint64(place + ROTATING * widths)] += share * rotating
+            term = terms[pair]
+            for memory in range(kept.shape[1]):
+                share, total = kept[pair, memory], out[4 * widths * memory :]
+                x, both, y = share * xx, share * xy, share * yy
+                for width in range(widths):
+                    plain, bent_x, bent_y, crossed = term[width, 0], term[width, 1], term[width, 2], term[width, 3]
+                    total[np.uint64(X_ALONE * widths + width)] += x * plain
+                    total[np.uint64(Y_ALONE * widths + width)] += y * plain
+                    total[np.uint64(DIVERGING * widths + width)] += x * bent_x + y * bent_y - both * crossed
+                    total[np.uint64(ROTATING * widths + width)] += x * bent_y + y * bent_x + both * crossed
             pair += 1
     for i in range(components * count):
         out[len(out) - components + i % components] += left[i] * right[i]

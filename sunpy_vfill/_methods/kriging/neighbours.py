@@ -21,7 +21,7 @@ REACH = 8  # blocks, to which each level is searched
 class Wish(NamedTuple):
     """How many measurements to take, from which frame, and how many levels above the usual one to begin."""
 
-    count: int
+    number: int
     lag: int = 0
     coarser: int = 0
 
@@ -115,27 +115,31 @@ def _search(
     table: np.ndarray,
 ) -> None:
     """Fill each row of the table from its end, with measurements whose rank is below the place's."""
+    end = table.shape[1] - spare
     for row in range(len(places)):
-        free = table.shape[1] - spare
+        free = end
         for wish in range(len(wishes)):
             frame, goal = places[row, 0] + wishes[wish, 1], free - wishes[wish, 0]
             if not 0 <= frame < len(blocks):
                 continue
             for level in range(levels[row] + wishes[wish, 2], len(layout)):
+                if free == goal:
+                    break
                 start, height, width = layout[level, 0], layout[level, 1], layout[level, 2]
+                top, left, before = places[row, 1] >> level, places[row, 2] >> level, free
                 for step in range(len(offsets)):
                     if free == goal:
                         break
-                    y, x = (places[row, 1] >> level) + offsets[step, 0], (places[row, 2] >> level) + offsets[step, 1]
+                    y, x = top + offsets[step, 0], left + offsets[step, 1]
                     if not (0 <= y < height and 0 <= x < width):
                         y, x = y % height if wrap_y else y, x % width if wrap_x else x
                         if not (0 <= y < height and 0 <= x < width):
                             continue
-                    found = blocks[frame, start + y * width + x]
-                    if found >= 0 and rank[found] < ranks[row]:
-                        taken = free
-                        while taken < table.shape[1] and table[row, taken] != found:
-                            taken += 1
-                        if taken == table.shape[1]:
-                            free -= 1
-                            table[row, free] = found
+                        before = goal  # the search may come round to what it found at this level
+                    found = blocks[frame, np.uint64(start + y * width + x)]
+                    wanted = (found >= 0) & (rank[np.uint64(max(found, 0))] < ranks[row])
+                    if before < end and wanted:
+                        for taken in range(max(before, free), end):
+                            wanted &= table[row, np.uint64(taken)] != found
+                    table[row, np.uint64(free - 1)] = found if wanted else -1  # a branch would be mispredicted
+                    free -= wanted

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..._numerics.convolution import Convolution
 from ..._numerics.covariance import memories, torus_for
-from ..._numerics.linear import conjugate_gradients
+from ..._numerics.linear import conjugate_gradients, dot
 from ..base import GappyFrame
 from ..harmonic import Harmonic
 from .adapt import adapt
@@ -24,8 +24,9 @@ from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
-FEW, MANY = 10, 22  # neighbours in a frame: to judge each measurement, and to precondition the solver
-TOLERANCE = 0.03  # the RMS residual that is left, in standard deviations of each value given its neighbours
+FEW, MANY = 10, 28  # neighbours in a frame: to judge each measurement, and to precondition the solver
+TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
+RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
 WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
 SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
@@ -65,7 +66,8 @@ class Process:
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
         edge_share = 1 - ndimage.minimum_filter(measured, (1, 3, 3), mode="wrap")[measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        nearest = pyramid.predecessors([Wish(FEW), *ACROSS])
+        neighbours = pyramid.predecessors([Wish(MANY), *ACROSS])
+        nearest = np.delete(neighbours, np.s_[-MANY - 1 : -FEW - 1], axis=1)
         evenly = pyramid.order[: len(self.at) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
         raw = np.hstack([frame.values for frame in frames])
         self.values, self.centre, self.scale, self.peaked = scaled(raw, first.unit_factors, evenly, nearest, wary)
@@ -97,7 +99,7 @@ class Process:
         )
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(whitener.sequential_variances() / expected)
         del whitener
-        self.whitener = Whitener(self.model, pyramid.predecessors([Wish(MANY), *ACROSS]), self.workers)
+        self.whitener = Whitener(self.model, neighbours, self.workers)
         adapted = self.whitener.sequential_variances()
         self.typical = np.median(adapted)
         misses = np.abs(self.whitener.whiten(self.values)) * np.sqrt(adapted)
@@ -232,20 +234,23 @@ class Process:
     def _krige(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Return the estimates, the solver's whole images, and what it left unfitted."""
         model, typical, residual = self.model, self.typical, values.copy()
+        trust = 1 / (1 + model.noise / (WILD_NOISE * typical))
 
         def apply(weights: np.ndarray) -> np.ndarray:
             broad, fine = self._products(Convolution.at_pixels, weights, np.float32, self.memories)
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
-            return product < self.tolerance**2 * values.size
+            if product >= self.tolerance**2 * values.size:
+                return False
+            return dot(residual, trust**2 * residual) < RAW_TOLERANCE**2 * typical * values.size
 
         weights, converged = conjugate_gradients(
             apply, self.whitener.precision, residual, small, self.max_iterations, self.workers
         )
         self.converged &= converged
         field = self._field(weights, self.memories)
-        rest = (values - self._measured(field) - model.noise * weights) / (1 + model.noise / (WILD_NOISE * typical))
+        rest = trust * (values - self._measured(field) - model.noise * weights)
         if not self.signal[0].any():
             field = self._field(weights, self.signal)
         # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.

@@ -25,7 +25,7 @@ def variances(
     def left_over(tiles: np.ndarray, more: int) -> np.ndarray:
         """Return the logarithm of the variance as (tiles, pixels, components)."""
         centres = np.minimum(tiles[:, :2] + tiles[:, 2:] * TILE // 2, np.array(wanted.shape) - 1)
-        wishes = [wish._replace(count=more * wish.count) for wish in (Wish(NEAR), Wish(FAR, coarser=2), *ACROSS)]
+        wishes = [wish._replace(number=more * wish.number) for wish in (Wish(NEAR), Wish(FAR, coarser=2), *ACROSS)]
         members = pyramid.near(
             np.insert(centres, 0, frame, axis=1), _present(pyramid, frame, wishes), REACH * min(more, 2)
         )
@@ -72,7 +72,7 @@ def _present(pyramid: Pyramid, frame: int, wishes: list[Wish]) -> list[Wish]:
     if pyramid.blocks[frame, -1] >= 0:
         return wishes
     lags = sorted(np.flatnonzero(pyramid.blocks[:, -1] >= 0) - frame, key=abs)[:4]
-    return [Wish(wishes[0].count * 3 // (4 + 3 * (rank // 2)), int(lag)) for rank, lag in enumerate(lags)]
+    return [Wish(wishes[0].number * 3 // (4 + 3 * (rank // 2)), int(lag)) for rank, lag in enumerate(lags)]
 
 
 def _tiling(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:

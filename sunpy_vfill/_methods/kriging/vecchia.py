@@ -30,11 +30,13 @@ class Whitener:
         return self
 
     def whiten(self, values: np.ndarray) -> np.ndarray:
-        return self._apply(self.rows, values, False)[0]
+        white = np.empty_like(values)
+        _there_and_back(self.rows, self.neighbours, values, False, white, white[:0])
+        return white
 
     def precision(self, values: np.ndarray) -> np.ndarray:
         """Multiply by the approximate inverse of C + N."""
-        return self._apply(self.rows, values, False)[1]
+        return self._back(self.rows, values, False)
 
     def sequential_variances(self) -> np.ndarray:
         """Return the variance of each value given its predecessors."""
@@ -43,13 +45,18 @@ class Whitener:
 
     def leave_one_out(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far each value lies from its prediction by all the others, and that prediction's variance."""
-        variances = 1 / self._apply(self.rows**2, values, True)[1]
+        variances = 1 / self._back(self.rows**2, values, True)
         return self.precision(values) * variances, variances
 
-    def _apply(self, rows: np.ndarray, values: np.ndarray, ones: bool) -> tuple[np.ndarray, np.ndarray]:
-        white, back = np.empty_like(values), np.zeros_like(values)
-        _there_and_back(rows, self.neighbours, values, ones, white, back)
-        return white, back
+    def _back(self, rows: np.ndarray, values: np.ndarray, ones: bool) -> np.ndarray:
+        def part(span: slice) -> np.ndarray:
+            back = np.zeros_like(values)
+            _there_and_back(rows[span], self.neighbours[span], values, ones, np.empty_like(values[span]), back)
+            return back
+
+        if len(rows) < 2**13:  # too few to repay waking the threads
+            return part(slice(None))
+        return np.add(*self.workers.map(part, spans(len(rows), -(-len(rows) // 2))))
 
 
 @inner_kernel
@@ -93,7 +100,7 @@ def _there_and_back(
             first = second = 1.0
         white[point, last] = second
         white[point, 0] = first
-        for i in range(len(members)):
+        for i in range(len(members) if len(back) else 0):
             other = np.uint64(max(members[i], 0))
             if last == 0:
                 back[other, 0] += upper[i] * first
