@@ -27,7 +27,7 @@ class Convolution:
         self._pieces: list[tuple[slice, slice, np.ndarray]] = []
 
     def at_pixels(self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray) -> np.ndarray:
-        """Return the product with weights (pixels, components) at those pixels: sorted flat indices in (frames, y, x)."""
+        """Return the product with weights (pixels, components) at those sorted flat indices in (frames, y, x)."""
         result = np.empty_like(weights)
         for _, points, places, images in self._rows(pixels, weights, memories):
             result[points] = images.reshape(len(images), -1).take(places, axis=1).T
@@ -44,7 +44,7 @@ class Convolution:
         self, pixels: np.ndarray, weights: np.ndarray, memories: np.ndarray
     ) -> Iterator[tuple[slice, slice, np.ndarray, np.ndarray]]:
         """
-        Yield the product in the weights' precision, for a run of rows at a time, with the pixels in it and their places.
+        Yield the product in the weights' precision, a run of rows at a time, with the pixels in it and their places.
 
         Working in pieces keeps the data in the cache, and skips the rows of the padding.
         """

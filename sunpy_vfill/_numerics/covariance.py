@@ -91,7 +91,7 @@ def lag_table(spectrum: Spectrum, torus: tuple[int, ...]) -> np.ndarray:
 
 
 def power_table(spectrum: Spectrum, torus: tuple[int, ...], least: float) -> np.ndarray:
-    """Return the Fourier transform of K in space: (kx, memories, entries, ky), up to the last kx with ``least`` power."""
+    """Return the transform of K in space: (kx, memories, entries, ky), up to the last kx with ``least`` power."""
     along_y, along_x = (fft.rfft(factors(size, spectrum.widths), axis=1) for size in torus)
     # The transform of the odd factor is imaginary, so a product of two changes its sign.
     along_y, along_x = along_y.real + along_y.imag, along_x.real - along_x.imag

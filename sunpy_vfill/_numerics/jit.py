@@ -76,7 +76,7 @@ def inline_helper_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pasted_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Paste a large helper that is called from one place into its caller, so that it is optimised once and not twice."""
+    """Paste a large helper into its only caller, so that it is optimised once and not twice."""
     return helper_kernel(function, inline="always")
 
 

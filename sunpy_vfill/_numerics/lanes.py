@@ -50,7 +50,10 @@ def _as_lanes(typing: Any, array: types.Array) -> Any:
     result = types.Array(_lanes, array.ndim - 1, "C", aligned=False)
 
     def build(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        source, view = context.make_array(array)(context, builder, *arguments), context.make_array(result)(context, builder)
+        source, view = (
+            context.make_array(array)(context, builder, *arguments),
+            context.make_array(result)(context, builder),
+        )
         shape, strides = (cgutils.unpack_tuple(builder, part)[:-1] for part in (source.shape, source.strides))
         data = builder.bitcast(source.data, view.data.type)
         context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=8 * LANES, meminfo=None)

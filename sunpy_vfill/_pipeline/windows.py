@@ -21,8 +21,8 @@ def series_in(
         for stack in stacks if window else ():
             if stack.layered or sum(size > 1 for size in stack.lead_shape) > 1:
                 raise ValueError(
-                    f"Got window={window} for data of shape {stack.data.shape}, whose frames are not one series in time; "
-                    "slice it to (time, y, x), give a flow as (vx, vy), or pass window=0."
+                    f"Got window={window} for data of shape {stack.data.shape}, whose frames are not one series in "
+                    "time; slice it to (time, y, x), give a flow as (vx, vy), or pass window=0."
                 )
         if window:
             check_series(series, window)

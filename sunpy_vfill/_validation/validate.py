@@ -50,7 +50,8 @@ def validate(
     data
         As for `inpaint`.
     methods : list
-        Names or settings. For a series the default has ``Kriging(window=6)`` too. Of those within 1% of the least error, the first counts as the best.
+        Names or settings. For a series the default has ``Kriging(window=6)`` too. Of those within 1% of the least
+        error, the first counts as the best.
     mask, magnetogram, threshold, outliers, domain, periodic, guide
         As for `inpaint`. The guide goes to the methods that can use it.
     rounds : int, optional

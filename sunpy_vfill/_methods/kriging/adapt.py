@@ -57,7 +57,7 @@ def adapt(
 
 
 def _wildness(pyramid: Pyramid, values: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """Return extra noise for wild vectors. A vector is wild only if its neighbours disagree with it; at a shock they agree."""
+    """Return extra noise for wild vectors: those whose neighbours disagree with them. At a shock they agree."""
     wildness = np.zeros_like(values)
     suspects = np.flatnonzero((excess > 0).any(axis=1))
     if len(suspects):
@@ -70,7 +70,7 @@ def _wildness(pyramid: Pyramid, values: np.ndarray, excess: np.ndarray) -> np.nd
 
 
 def _local_rms(pyramid: Pyramid, measured: np.ndarray, squares: np.ndarray) -> np.ndarray:
-    """Average squared misses about each pixel. Far from any, the mean returns to that of all frames there, and then to 1."""
+    """Average squared misses about each pixel. Far from any, the mean over frames takes over, and then 1."""
     density, image = measured.astype(np.float32), np.zeros(measured.shape, np.float32)
     image[measured] = squares
     modes = ["wrap" if wrap else "constant" for wrap in pyramid.periodic]

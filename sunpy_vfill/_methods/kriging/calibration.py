@@ -47,7 +47,7 @@ def block_divergence(flow: np.ndarray) -> np.ndarray:
 
 
 def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Return standard deviations whose 95% intervals hold 95%, from the stationary variances (components, wanted pixels)."""
+    """Return standard deviations whose 95% intervals hold 95%, from stationary variances (components, pixels)."""
     ceiling = 1.1 * misses.variances.max()
 
     def hardness(variance: np.ndarray) -> np.ndarray:

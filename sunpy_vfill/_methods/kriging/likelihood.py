@@ -105,8 +105,16 @@ def _assemble(
             x = (places[i, X] - places[j, X] + float(len(along_x) // 2)) * (3.0 * widths)
             times, term = places[i, FRAME] * float(frames) + places[j, FRAME], terms[pair]
             for width in range(widths):
-                y0, y1, y2 = take(along_y, y, width), take(along_y, y, widths + width), take(along_y, y, 2 * widths + width)
-                x0, x1, x2 = take(along_x, x, width), take(along_x, x, widths + width), take(along_x, x, 2 * widths + width)
+                y0, y1, y2 = (
+                    take(along_y, y, width),
+                    take(along_y, y, widths + width),
+                    take(along_y, y, 2 * widths + width),
+                )
+                x0, x1, x2 = (
+                    take(along_x, x, width),
+                    take(along_x, x, widths + width),
+                    take(along_x, x, 2 * widths + width),
+                )
                 term[width, 0], term[width, 1], term[width, 2], term[width, 3] = y0 * x0, y0 * x2, y2 * x0, y1 * x1
             xx = xy = yy = 0.0
             for memory in range(len(weights)):
@@ -128,7 +136,13 @@ def _assemble(
 
 @pasted_kernel
 def _forms(
-    terms: np.ndarray, kept: np.ndarray, count: int, components: int, left: np.ndarray, right: np.ndarray, out: np.ndarray
+    terms: np.ndarray,
+    kept: np.ndarray,
+    count: int,
+    components: int,
+    left: np.ndarray,
+    right: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Add ``left @ term @ right`` for the matrix of each memory, kind and width, then for those of the nugget."""
     widths, pair = terms.shape[1], 0

@@ -5,7 +5,7 @@ A measurement y at place p is the flow v there, plus noise:
 
     y(p) = v(p) + noise(p),        cov(v(p), v(q)) = K_broad(p - q) + rho(p) rho(q) K_fine(p - q).
 
-K_broad + K_fine is the fitted covariance K of `_numerics.covariance`, split by width. The roughness rho is 1 on average.
+K_broad + K_fine is the fitted covariance K of `_numerics.covariance`, split by width. The roughness rho is about 1.
 The noise is independent from pixel to pixel, with variances N: a fitted nugget, plus what the data states. With C the
 covariance of v among the measurements, the estimate and its variance at a place p are
 

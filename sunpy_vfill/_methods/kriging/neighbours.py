@@ -1,9 +1,9 @@
 """
 The measurements in an order from coarse to fine, and those that are near a place.
 
-In each frame, every block of 2 x 2 pixels promotes one of its measurements to level 1, every block of 4 x 4 one of those
-to level 2, and so on. Higher levels come first in the order, so any leading part of it is spread evenly. A search goes
-outward through the blocks of one level, and then on through those of the next, so it is quick however far it must go.
+In each frame, every block of 2 x 2 pixels promotes one of its measurements to level 1, every block of 4 x 4 one of
+those to level 2, and so on. Higher levels come first in the order, so any leading part of it is spread evenly. A search
+goes outward through the blocks of one level, and then through those of the next, so it is quick however far it must go.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (4, 1)) for
 
 
 class Pyramid:
-    """The measurements of some frames (frames, y, x). They are numbered in row order, which keeps neighbours close in memory."""
+    """The measurements of some frames (frames, y, x), numbered in row order to keep neighbours close in memory."""
 
     def __init__(self, measured: np.ndarray, periodic: Periodic, workers: Workers) -> None:
         self.points = np.ascontiguousarray(np.argwhere(measured), np.int32)
@@ -51,14 +51,14 @@ class Pyramid:
         self.rank[self.order] = np.arange(count, dtype=np.int32)
 
     def predecessors(self, wishes: Sequence[Wish], which: np.ndarray | None = None) -> np.ndarray:
-        """Return for each measurement, after -1 in unused places, near ones that come before it, the nearest last, and itself."""
+        """Return a row for each measurement, as `near` does, of those that come before it, and then itself."""
         which = np.arange(len(self.points)) if which is None else which
         table = self._search(self.points[which], self.levels[which], self.rank[which], wishes, REACH, spare=1)
         table[:, -1] = which
         return table
 
     def near(self, places: np.ndarray, wishes: Sequence[Wish], reach: int = REACH) -> np.ndarray:
-        """Return for each place (frame, y, x), after -1 in unused places, the measurements near it, the nearest last."""
+        """Return a row for each place (frame, y, x): -1 as padding, then measurements near it, the nearest last."""
         levels, ranks = np.zeros(len(places), np.int8), np.full(len(places), len(self.points), np.int32)
         return self._search(np.ascontiguousarray(places, np.int32), levels, ranks, wishes, reach, spare=0)
 

@@ -24,7 +24,8 @@ from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
-FEW, MANY = 10, 28  # neighbours in a frame: to judge each measurement, and to precondition the solver
+FEW = [Wish(10), *ACROSS]  # neighbours, to judge each measurement
+MANY = [Wish(28), *ACROSS, *ACROSS]  # and to precondition the solver
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
 RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
 WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
@@ -66,8 +67,7 @@ class Process:
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
         edge_share = 1 - ndimage.minimum_filter(measured, (1, 3, 3), mode="wrap")[measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        neighbours = pyramid.predecessors([Wish(MANY), *ACROSS])
-        nearest = np.delete(neighbours, np.s_[-MANY - 1 : -FEW - 1], axis=1)
+        nearest = pyramid.predecessors(FEW)
         evenly = pyramid.order[: len(self.at) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
         raw = np.hstack([frame.values for frame in frames])
         self.values, self.centre, self.scale, self.peaked = scaled(raw, first.unit_factors, evenly, nearest, wary)
@@ -99,7 +99,7 @@ class Process:
         )
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(whitener.sequential_variances() / expected)
         del whitener
-        self.whitener = Whitener(self.model, neighbours, self.workers)
+        self.whitener = Whitener(self.model, pyramid.predecessors(MANY), self.workers)
         adapted = self.whitener.sequential_variances()
         self.typical = np.median(adapted)
         misses = np.abs(self.whitener.whiten(self.values)) * np.sqrt(adapted)
@@ -115,7 +115,7 @@ class Process:
         self.broad, self.fine = self.workers.map(
             lambda share: Convolution(spectrum.scaled(share), self.model.torus, shape, least), (1 - fine, fine)
         )
-        # The part of the flow that is estimated. Noise that is not stated, or not as it shows, is what does not persist.
+        # The memories of what is estimated. Unless the stated noise shows as scatter, what does not last is noise.
         self.signal = self.memories.copy()
         if first.denoise and len(frames) > 1 and (self.unseen.any() or not self.stated.any()):
             self.signal[0] = 0
@@ -185,7 +185,7 @@ class Process:
 
     @cached_property
     def _solution(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-        """The estimates, their divergences for the calibration, and the solver's own error, which matters without noise."""
+        """The estimates, their divergences for the calibration, and the solver's own error."""
         estimates, field, rest = self._krige(self.values)
         if self.trend is not None:
             field += self.trend

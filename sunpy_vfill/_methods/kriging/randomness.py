@@ -14,7 +14,7 @@ def white_noise(
     memory: int,
     shape: tuple[int, ...],
 ) -> np.ndarray:
-    """Return noise (frames, components, y, x) that is white on a torus with the image in its corner, and has one memory."""
+    """Return noise (frames, components, y, x) with one memory, white on a torus that has the image in its corner."""
 
     def noise(seed: np.random.SeedSequence, key: tuple[int, ...]) -> np.ndarray:
         rng = np.random.default_rng(np.random.SeedSequence(seed.entropy, spawn_key=(member, part, *key)))
