@@ -24,7 +24,7 @@ from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
-FEW = [Wish(10), *ACROSS]  # neighbours, to judge each measurement
+FEW = [Wish(12), *ACROSS]  # neighbours, to judge each measurement
 MANY = [Wish(28), *ACROSS, *ACROSS]  # and to precondition the solver
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
 RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly

@@ -9,6 +9,7 @@ from ..._numerics.linear import standardise
 CLIP = 10.0  # the fit clips standardised values here, as each one also enters its neighbours' predictions
 HUGE = 1e6  # no value is taken as larger than this, so that single precision can hold its square
 PEAKED = 1.2  # the RMS of what neighbours share, over that of the bulk, at which a feature stands out
+PEAK = 3.0  # of such a feature, over the most that three neighbours share
 UNLIKE = 5.0  # components whose sizes differ by more than this factor are scaled apart
 
 
@@ -32,7 +33,7 @@ def scaled(values: np.ndarray, unit_factors: np.ndarray, evenly: np.ndarray, nea
     shared = np.minimum.reduce([sizes.take(column, axis=1) for column in nearest[:, -3:].T])
     _, mean, spread = standardise(shared)
     peaked = bool((np.hypot(mean, spread) > PEAKED * scale).any())
-    scale = np.maximum(scale, shared.max(axis=1, keepdims=True) / (HUGE if wary else CLIP))
+    scale = np.maximum(scale, shared.max(axis=1, keepdims=True) / (HUGE if wary else CLIP / PEAK))
     sizes = scale * unit_factors[:, None]
     if sizes.max() < UNLIKE * sizes.min():
         scale = sizes.mean() / unit_factors[:, None]  # one scale, or divergence and curl lose their meaning

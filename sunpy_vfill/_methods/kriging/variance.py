@@ -11,7 +11,8 @@ from .model import FRAME, RHO, Model, Room, X, Y, factorise, gather, room_for
 from .neighbours import ACROSS, REACH, Pyramid, Wish
 
 TILE = 4
-NEAR, FAR = 16, 6  # measurements for a tile: the nearest, and the nearest of a thinned set, which lie on all sides
+# Measurements for a tile: the nearest, the nearest of a thinned set, which lie on all sides, and those of other frames
+NEIGHBOURS = [Wish(16), Wish(6, coarser=2), *ACROSS, *ACROSS]
 CHECKED, MORE = 128, 3  # tiles that are redone, and with how many times the measurements
 
 
@@ -25,7 +26,7 @@ def variances(
     def left_over(tiles: np.ndarray, more: int) -> np.ndarray:
         """Return the logarithm of the variance as (tiles, pixels, components)."""
         centres = np.minimum(tiles[:, :2] + tiles[:, 2:] * TILE // 2, np.array(wanted.shape) - 1)
-        wishes = [wish._replace(number=more * wish.number) for wish in (Wish(NEAR), Wish(FAR, coarser=2), *ACROSS)]
+        wishes = [wish._replace(number=more * wish.number) for wish in NEIGHBOURS]
         members = pyramid.near(
             np.insert(centres, 0, frame, axis=1), _present(pyramid, frame, wishes), REACH * min(more, 2)
         )
