@@ -20,7 +20,7 @@ X_ALONE, Y_ALONE, DIVERGING, ROTATING = range(4)
 WIDTHS = 0.6 * 1.6 ** np.arange(12)  # l_w, in pixels
 DURATIONS = (1.0, 2.5, 6.0)  # the widths of the Gaussian memories, in time steps
 CUT = 9  # widths, beyond which a Gaussian is below the rounding of its peak
-LEAK = 0.03  # the correlation that one width may carry round the torus, between edges that are not periodic
+LEAK = 5e-3  # the correlation that one width may carry round the torus, between edges that are not periodic
 
 
 class Spectrum(NamedTuple):

@@ -18,7 +18,7 @@ from .scaling import CLIP
 PER_OCTAVE = 200  # predictions for each doubling of the number of measurements
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
 MAX_ROUNDS = 40
-SMALL_GAIN = 0.003  # the search ends when a step changes the log likelihood by less than this for each prediction
+SMALL_GAIN = 0.0015  # the search ends when a step changes the log likelihood by less than this for each prediction
 NEIGHBOURS = 12  # in a frame, from which each is predicted
 
 # Prior standard deviations of the logarithms of the weights
