@@ -29,3 +29,12 @@ def local_mean(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
     for axis in (-2, -1):
         sums = ndimage.correlate1d(sums, [0.5, 1, 0.5], axis, mode="constant")
     return (sums[0] + NEARBY * wider) / (sums[1] + NEARBY)
+
+
+def interpolated(totals: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return totals (..., y, x) over counts (y, x). Where there is no count, ever wider blocks fill in smoothly."""
+    if counts.all() or counts.size == 1:
+        return totals / np.maximum(counts, 1)
+    wider = interpolated(block_sums(totals, 2), block_sums(counts, 2)).repeat(2, -2).repeat(2, -1)
+    wider = ndimage.uniform_filter(wider, 3, mode="nearest", axes=(-2, -1))[..., : len(counts), : counts.shape[1]]
+    return np.divide(totals, counts, out=wider, where=counts > 0)

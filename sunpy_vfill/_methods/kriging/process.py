@@ -1,7 +1,6 @@
 """The model, fitted to the measurements of one frame or a few, and conditioned on them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,8 +11,8 @@ from ..._numerics.convolution import Convolution
 from ..._numerics.covariance import memories, torus_for
 from ..._numerics.linear import conjugate_gradients, dot
 from ..base import GappyFrame
-from ..harmonic import Harmonic
 from .adapt import adapt
+from .blocks import interpolated
 from .calibration import Misses, block_divergence, calibrate
 from .fit import fit
 from .model import FLOOR, stationary
@@ -27,7 +26,7 @@ from .vecchia import Whitener
 FEW = [Wish(12), *ACROSS]  # neighbours, to judge each measurement
 MANY = [Wish(28), *ACROSS, *ACROSS]  # and to precondition the solver
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
-RAW_TOLERANCE = 20.0  # the same before whitening, which weighs a smooth residual too lightly
+RAW_TOLERANCE = 10.0  # the same before whitening, which weighs a smooth residual too lightly
 WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
 SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
@@ -256,13 +255,7 @@ class Process:
         # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
         for index in self.wanting:
             frame, own = self.frames[index], rest[self.pyramid.points[:, 0] == index].T
-            if own.size:
-                between = (
-                    Harmonic(tolerance=1e-2)._fill(replace(frame, values=own, denoise=False)).values
-                    if frame.gaps.any()
-                    else own[:, :0]
-                )
-                for image, in_gaps, at_measured in zip(field[:, index], between, own):
-                    image[frame.gaps] += in_gaps
-                    image[frame.measured] += at_measured
+            images = np.zeros((len(own), *frame.gaps.shape), np.float32)
+            images[:, frame.measured] = own
+            field[:, index] += interpolated(images, frame.measured.astype(np.float32))
         return [self._wanted(field, index) for index in self.wanting], field, rest
