@@ -160,11 +160,13 @@ def _run(arena: Arena, lanes: Lanes, busy: int, stop: np.ndarray) -> uint64:
 
 @inline_helper_kernel
 def _restart(fields: np.ndarray) -> None:
-    """Send home the walkers whose walks have ended."""
+    """Send home the walkers whose walks have ended. An ``if`` would become masked stores, which are slow on AMD."""
     for lane in range(LANES):
-        if fields[CODE + lane] >= MEASURED:
-            fields[Y + lane], fields[X + lane] = fields[HOME_Y + lane], fields[HOME_X + lane]
-            fields[CODE + lane], fields[TAKEN + lane] = fields[HOME_CODE + lane], 0
+        going = int32(fields[CODE + lane] // MEASURED - 1)  # all bits, or none: no code reaches twice MEASURED
+        fields[Y + lane] = fields[Y + lane] & going | fields[HOME_Y + lane] & ~going
+        fields[X + lane] = fields[X + lane] & going | fields[HOME_X + lane] & ~going
+        fields[CODE + lane] = fields[CODE + lane] & going | fields[HOME_CODE + lane] & ~going
+        fields[TAKEN + lane] &= going
 
 
 @inline_helper_kernel
