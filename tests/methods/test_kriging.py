@@ -217,3 +217,11 @@ def test_real_tracker_output_with_its_outliers(sharp):
     values = np.array([part.data for part in filled])
     assert 0.92 < np.mean((np.abs(values - measured) < 1.96 * filled.report.error)[:, hidden]) < 0.98
     assert np.abs(values[:, filled.report.filled]).max() < np.nanmax(np.abs(measured))
+
+
+@pytest.mark.parametrize("gaps", [holes((384, 384), 9), patchy_mask((384, 384), 0.7, 8)])
+def test_the_solver_does_not_stall_on_a_very_smooth_field(gaps):
+    case = Case(smooth((2, 384, 384), width=6), gaps)
+    filled = np.array(vf.inpaint(tuple(case.gappy), method=vf.Kriging(max_iterations=50)))  # or it warns
+    shallow = Case(case.truth, gaps & (ndimage.distance_transform_edt(gaps) <= 2))
+    assert shallow.error(filled) < 0.01

@@ -7,6 +7,7 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import spsolve
 
 import sunpy_vfill as vf
+from sunpy_vfill._numerics import dense
 
 SHAPES = [(61, 90), (64, 33), (1, 50), (2, 37)]
 WRAPS = [(False, False), (True, True), (False, True)]
@@ -92,3 +93,13 @@ def test_a_solver_that_has_not_converged_names_its_frame(kind):
     field, gaps = case((61, 90))
     with pytest.warns(vf.VfillWarning, match="not converged in frame 1,"):
         vf.inpaint(np.array([field, np.where(gaps, np.nan, field)]), method=kind(max_iterations=1))
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 40])
+def test_small_dense_systems_agree_with_lapack(size):
+    rng = np.random.default_rng(size)
+    rows, vector = rng.normal(size=(size, 2 * size + 1)), rng.normal(size=size)
+    matrix = dense.gram(rows)
+    np.testing.assert_allclose(matrix, rows @ rows.T, atol=1e-12)
+    np.testing.assert_allclose(dense.solve(matrix, vector), np.linalg.solve(rows @ rows.T, vector))
+    np.testing.assert_allclose(np.tril(matrix), np.linalg.cholesky(rows @ rows.T), atol=1e-12)

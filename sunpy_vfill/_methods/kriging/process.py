@@ -28,7 +28,7 @@ MANY = [Wish(28), *ACROSS, *ACROSS]  # and to precondition the solver
 TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
 RAW_TOLERANCE = 10.0  # the same before whitening, which weighs a smooth residual too lightly
 WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
-SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
+SOLVER_DEPTH = 6  # pixels into a gap, by which the solver's error has grown to the median residual that it leaves
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
 
 
@@ -126,10 +126,12 @@ class Process:
 
     def error(self) -> list[np.ndarray]:
         """Return the standard deviation of that estimate's error. A single measurement says nothing of it."""
-        errors = [
-            self.scale * np.sqrt(deviation**2 + self._solution[2] ** 2 + self.unseen[:, None])
-            for deviation in self._deviations
-        ]
+        errors = []
+        for index, deviation in zip(self.wanting, self._deviations):
+            frame = self.frames[index]
+            depth = ndimage.distance_transform_cdt(~frame.measured, "taxicab")[frame.wanted]
+            solver = self._solution[2] * (np.minimum(depth / SOLVER_DEPTH, 1) if frame.measured.any() else 1)
+            errors.append(self.scale * np.sqrt(deviation**2 + solver**2 + self.unseen[:, None]))
         self.workers.progress(0.9)
         return errors if len(self.values) > 1 else [error * np.nan for error in errors]
 
@@ -184,7 +186,7 @@ class Process:
 
     @cached_property
     def _solution(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-        """The estimates, their divergences for the calibration, and the solver's own error."""
+        """The estimates, their divergences for the calibration, and the median residual that the solver left."""
         estimates, field, rest = self._krige(self.values)
         if self.trend is not None:
             field += self.trend
@@ -192,7 +194,7 @@ class Process:
         return (
             estimates,
             [block_divergence(field[:, index]) for index in self.wanting],
-            SOLVER_ERROR * np.median(np.abs(rest), axis=0)[:, None],
+            np.median(np.abs(rest), axis=0)[:, None],
         )
 
     @cached_property
