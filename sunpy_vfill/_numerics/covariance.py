@@ -20,7 +20,7 @@ X_ALONE, Y_ALONE, DIVERGING, ROTATING = range(4)
 WIDTHS = 0.6 * 1.6 ** np.arange(12)  # l_w, in pixels
 DURATIONS = (1.0, 2.5, 6.0)  # the widths of the Gaussian memories, in time steps
 CUT = 9  # widths, beyond which a Gaussian is below the rounding of its peak
-LEAK = 0.03  # the correlation that one width may carry round the torus, between edges that are not periodic
+LEAK = 5e-3  # the correlation that one width may carry round the torus, between edges that are not periodic
 
 
 class Spectrum(NamedTuple):
@@ -91,7 +91,7 @@ def lag_table(spectrum: Spectrum, torus: tuple[int, ...]) -> np.ndarray:
 
 
 def power_table(spectrum: Spectrum, torus: tuple[int, ...], least: float) -> np.ndarray:
-    """Return the Fourier transform of K in space: (kx, memories, entries, ky), up to the last kx with ``least`` power."""
+    """Return the transform of K in space: (kx, memories, entries, ky), up to the last kx with ``least`` power."""
     along_y, along_x = (fft.rfft(factors(size, spectrum.widths), axis=1) for size in torus)
     # The transform of the odd factor is imaginary, so a product of two changes its sign.
     along_y, along_x = along_y.real + along_y.imag, along_x.real - along_x.imag

@@ -18,7 +18,7 @@ from .scaling import CLIP
 PER_OCTAVE = 200  # predictions for each doubling of the number of measurements
 TAILS = 8.0  # degrees of freedom of the Student's law that scores a prediction, so that wild vectors cannot rule
 MAX_ROUNDS = 40
-SMALL_GAIN = 0.003  # the search ends when a step changes the log likelihood by less than this for each prediction
+SMALL_GAIN = 0.0015  # the search ends when a step changes the log likelihood by less than this for each prediction
 NEIGHBOURS = 12  # in a frame, from which each is predicted
 
 # Prior standard deviations of the logarithms of the weights
@@ -69,7 +69,9 @@ class _Posterior:
         self.widths = widths = widths_for(shape)
         # Along an axis that is not periodic, the circle is so long that nothing comes round it.
         sizes = [n if wrap else 2 * n + int(9 * widths[-1]) for n, wrap in zip(shape, pyramid.periodic)]
-        along_y, along_x = (np.ascontiguousarray(factors(size, widths).transpose(1, 2, 0)) for size in sizes)
+        along_y, along_x = (
+            factors(size, widths).transpose(1, 2, 0).take(np.arange(1 - n, n), axis=0) for size, n in zip(sizes, shape)
+        )
         self.sample = Sample(along_y, along_x, memories, pyramid.points, values, stated)
         kinds = [*[X_ALONE, Y_ALONE][: self.components], DIVERGING, ROTATING]
         free = np.tile(np.isin(np.arange(4), kinds).repeat(len(widths)), len(memories))
@@ -89,7 +91,7 @@ class _Posterior:
         (spectrum, nugget), sizes = self.unpacked(logs), np.exp(logs)
         parts = self.workers.map(
             lambda span: score(self.sample, rows[span], spectrum.weights, nugget, self.tails),
-            spans(len(rows), -(-len(rows) // 8)),
+            spans(len(rows), 128),
         )
         cost, gradient, curvature = (np.sum(part, axis=0) for part in zip(*parts))
         pull = np.einsum("pq,q->p", self.prior, logs - self.centre)

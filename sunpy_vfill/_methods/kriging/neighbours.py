@@ -1,9 +1,9 @@
 """
 The measurements in an order from coarse to fine, and those that are near a place.
 
-In each frame, every block of 2 x 2 pixels promotes one of its measurements to level 1, every block of 4 x 4 one of those
-to level 2, and so on. Higher levels come first in the order, so any leading part of it is spread evenly. A search goes
-outward through the blocks of one level, and then on through those of the next, so it is quick however far it must go.
+In each frame, every block of 2 x 2 pixels promotes one of its measurements to level 1, every block of 4 x 4 one of
+those to level 2, and so on. Higher levels come first in the order, so any leading part of it is spread evenly. A search
+goes outward through the blocks of one level, and then through those of the next, so it is quick however far it must go.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ REACH = 8  # blocks, to which each level is searched
 class Wish(NamedTuple):
     """How many measurements to take, from which frame, and how many levels above the usual one to begin."""
 
-    count: int
+    number: int
     lag: int = 0
     coarser: int = 0
 
@@ -31,7 +31,7 @@ ACROSS = [Wish(count, sign * lag) for lag, count in ((1, 3), (2, 1), (4, 1)) for
 
 
 class Pyramid:
-    """The measurements of some frames (frames, y, x). They are numbered in row order, which keeps neighbours close in memory."""
+    """The measurements of some frames (frames, y, x), numbered in row order to keep neighbours close in memory."""
 
     def __init__(self, measured: np.ndarray, periodic: Periodic, workers: Workers) -> None:
         self.points = np.ascontiguousarray(np.argwhere(measured), np.int32)
@@ -51,14 +51,14 @@ class Pyramid:
         self.rank[self.order] = np.arange(count, dtype=np.int32)
 
     def predecessors(self, wishes: Sequence[Wish], which: np.ndarray | None = None) -> np.ndarray:
-        """Return for each measurement, after -1 in unused places, near ones that come before it, the nearest last, and itself."""
+        """Return a row for each measurement, as `near` does, of those that come before it, and then itself."""
         which = np.arange(len(self.points)) if which is None else which
         table = self._search(self.points[which], self.levels[which], self.rank[which], wishes, REACH, spare=1)
         table[:, -1] = which
         return table
 
     def near(self, places: np.ndarray, wishes: Sequence[Wish], reach: int = REACH) -> np.ndarray:
-        """Return for each place (frame, y, x), after -1 in unused places, the measurements near it, the nearest last."""
+        """Return a row for each place (frame, y, x): -1 as padding, then measurements near it, the nearest last."""
         levels, ranks = np.zeros(len(places), np.int8), np.full(len(places), len(self.points), np.int32)
         return self._search(np.ascontiguousarray(places, np.int32), levels, ranks, wishes, reach, spare=0)
 
@@ -115,27 +115,31 @@ def _search(
     table: np.ndarray,
 ) -> None:
     """Fill each row of the table from its end, with measurements whose rank is below the place's."""
+    end = table.shape[1] - spare
     for row in range(len(places)):
-        free = table.shape[1] - spare
+        free = end
         for wish in range(len(wishes)):
             frame, goal = places[row, 0] + wishes[wish, 1], free - wishes[wish, 0]
             if not 0 <= frame < len(blocks):
                 continue
             for level in range(levels[row] + wishes[wish, 2], len(layout)):
+                if free == goal:
+                    break
                 start, height, width = layout[level, 0], layout[level, 1], layout[level, 2]
+                top, left, before = places[row, 1] >> level, places[row, 2] >> level, free
                 for step in range(len(offsets)):
                     if free == goal:
                         break
-                    y, x = (places[row, 1] >> level) + offsets[step, 0], (places[row, 2] >> level) + offsets[step, 1]
+                    y, x = top + offsets[step, 0], left + offsets[step, 1]
                     if not (0 <= y < height and 0 <= x < width):
                         y, x = y % height if wrap_y else y, x % width if wrap_x else x
                         if not (0 <= y < height and 0 <= x < width):
                             continue
-                    found = blocks[frame, start + y * width + x]
-                    if found >= 0 and rank[found] < ranks[row]:
-                        taken = free
-                        while taken < table.shape[1] and table[row, taken] != found:
-                            taken += 1
-                        if taken == table.shape[1]:
-                            free -= 1
-                            table[row, free] = found
+                        before = goal  # the search may come round to what it found at this level
+                    found = blocks[frame, np.uint64(start + y * width + x)]
+                    wanted = (found >= 0) & (rank[np.uint64(max(found, 0))] < ranks[row])
+                    if before < end and wanted:
+                        for taken in range(max(before, free), end):
+                            wanted &= table[row, np.uint64(taken)] != found
+                    table[row, np.uint64(free - 1)] = found if wanted else -1  # a branch would be mispredicted
+                    free -= wanted

@@ -1,7 +1,6 @@
 """The model, fitted to the measurements of one frame or a few, and conditioned on them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,10 +9,10 @@ from scipy import ndimage
 
 from ..._numerics.convolution import Convolution
 from ..._numerics.covariance import memories, torus_for
-from ..._numerics.linear import conjugate_gradients
+from ..._numerics.linear import conjugate_gradients, dot
 from ..base import GappyFrame
-from ..harmonic import Harmonic
 from .adapt import adapt
+from .blocks import interpolated
 from .calibration import Misses, block_divergence, calibrate
 from .fit import fit
 from .model import FLOOR, stationary
@@ -24,10 +23,12 @@ from .trend import guided_trend
 from .variance import variances
 from .vecchia import Whitener
 
-FEW, MANY = 10, 22  # neighbours in a frame: to judge each measurement, and to precondition the solver
-TOLERANCE = 0.03  # the RMS residual that is left, in standard deviations of each value given its neighbours
+FEW = [Wish(12), *ACROSS]  # neighbours, to judge each measurement
+MANY = [Wish(28), *ACROSS, *ACROSS]  # and to precondition the solver
+TOLERANCE = 0.02  # the RMS residual that is left, in standard deviations of each value given its neighbours
+RAW_TOLERANCE = 10.0  # the same before whitening, which weighs a smooth residual too lightly
 WILD_NOISE = 400.0  # over a usual variance given the neighbours; the residual at so noisy a value is not spread
-SOLVER_ERROR = 0.33  # in the gaps, over the median residual that it leaves at the measurements
+SOLVER_DEPTH = 6  # pixels into a gap, by which the solver's error has grown to the median residual that it leaves
 ENOUGH_MISSES = 500  # to calibrate a frame's errors; one with fewer measurements borrows from its neighbours in time
 
 
@@ -65,7 +66,7 @@ class Process:
         # The residual gathers at the edges of the gaps, so it is counted as if it all lay there.
         edge_share = 1 - ndimage.minimum_filter(measured, (1, 3, 3), mode="wrap")[measured].mean()
         self.tolerance = TOLERANCE * np.sqrt(max(edge_share, 0.05))
-        nearest = pyramid.predecessors([Wish(FEW), *ACROSS])
+        nearest = pyramid.predecessors(FEW)
         evenly = pyramid.order[: len(self.at) // 16 + 30]  # points whose mean is not swayed by where measurements crowd
         raw = np.hstack([frame.values for frame in frames])
         self.values, self.centre, self.scale, self.peaked = scaled(raw, first.unit_factors, evenly, nearest, wary)
@@ -97,7 +98,7 @@ class Process:
         )
         sizes = np.abs(whitener.whiten(self.values)) * np.sqrt(whitener.sequential_variances() / expected)
         del whitener
-        self.whitener = Whitener(self.model, pyramid.predecessors([Wish(MANY), *ACROSS]), self.workers)
+        self.whitener = Whitener(self.model, pyramid.predecessors(MANY), self.workers)
         adapted = self.whitener.sequential_variances()
         self.typical = np.median(adapted)
         misses = np.abs(self.whitener.whiten(self.values)) * np.sqrt(adapted)
@@ -113,7 +114,7 @@ class Process:
         self.broad, self.fine = self.workers.map(
             lambda share: Convolution(spectrum.scaled(share), self.model.torus, shape, least), (1 - fine, fine)
         )
-        # The part of the flow that is estimated. Noise that is not stated, or not as it shows, is what does not persist.
+        # The memories of what is estimated. Unless the stated noise shows as scatter, what does not last is noise.
         self.signal = self.memories.copy()
         if first.denoise and len(frames) > 1 and (self.unseen.any() or not self.stated.any()):
             self.signal[0] = 0
@@ -125,10 +126,12 @@ class Process:
 
     def error(self) -> list[np.ndarray]:
         """Return the standard deviation of that estimate's error. A single measurement says nothing of it."""
-        errors = [
-            self.scale * np.sqrt(deviation**2 + self._solution[2] ** 2 + self.unseen[:, None])
-            for deviation in self._deviations
-        ]
+        errors = []
+        for index, deviation in zip(self.wanting, self._deviations):
+            frame = self.frames[index]
+            depth = ndimage.distance_transform_cdt(~frame.measured, "taxicab")[frame.wanted]
+            solver = self._solution[2] * (np.minimum(depth / SOLVER_DEPTH, 1) if frame.measured.any() else 1)
+            errors.append(self.scale * np.sqrt(deviation**2 + solver**2 + self.unseen[:, None]))
         self.workers.progress(0.9)
         return errors if len(self.values) > 1 else [error * np.nan for error in errors]
 
@@ -183,7 +186,7 @@ class Process:
 
     @cached_property
     def _solution(self) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
-        """The estimates, their divergences for the calibration, and the solver's own error, which matters without noise."""
+        """The estimates, their divergences for the calibration, and the median residual that the solver left."""
         estimates, field, rest = self._krige(self.values)
         if self.trend is not None:
             field += self.trend
@@ -191,7 +194,7 @@ class Process:
         return (
             estimates,
             [block_divergence(field[:, index]) for index in self.wanting],
-            SOLVER_ERROR * np.median(np.abs(rest), axis=0)[:, None],
+            np.median(np.abs(rest), axis=0)[:, None],
         )
 
     @cached_property
@@ -232,32 +235,29 @@ class Process:
     def _krige(self, values: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Return the estimates, the solver's whole images, and what it left unfitted."""
         model, typical, residual = self.model, self.typical, values.copy()
+        trust = 1 / (1 + model.noise / (WILD_NOISE * typical))
 
         def apply(weights: np.ndarray) -> np.ndarray:
             broad, fine = self._products(Convolution.at_pixels, weights, np.float32, self.memories)
             return broad + model.roughness[:, None] * fine + model.noise * weights
 
         def small(_: np.ndarray, product: float) -> bool:
-            return product < self.tolerance**2 * values.size
+            if product >= self.tolerance**2 * values.size:
+                return False
+            return dot(residual, trust**2 * residual) < RAW_TOLERANCE**2 * typical * values.size
 
         weights, converged = conjugate_gradients(
             apply, self.whitener.precision, residual, small, self.max_iterations, self.workers
         )
         self.converged &= converged
         field = self._field(weights, self.memories)
-        rest = (values - self._measured(field) - model.noise * weights) / (1 + model.noise / (WILD_NOISE * typical))
+        rest = trust * (values - self._measured(field) - model.noise * weights)
         if not self.signal[0].any():
             field = self._field(weights, self.signal)
         # What the solver and its single precision leave is smooth, so it is interpolated rather than iterated away.
         for index in self.wanting:
             frame, own = self.frames[index], rest[self.pyramid.points[:, 0] == index].T
-            if own.size:
-                between = (
-                    Harmonic(tolerance=1e-2)._fill(replace(frame, values=own, denoise=False)).values
-                    if frame.gaps.any()
-                    else own[:, :0]
-                )
-                for image, in_gaps, at_measured in zip(field[:, index], between, own):
-                    image[frame.gaps] += in_gaps
-                    image[frame.measured] += at_measured
+            images = np.zeros((len(own), *frame.gaps.shape), np.float32)
+            images[:, frame.measured] = own
+            field[:, index] += interpolated(images, frame.measured.astype(np.float32))
         return [self._wanted(field, index) for index in self.wanting], field, rest
