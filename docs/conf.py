@@ -15,6 +15,7 @@ copyright = f"2026, {author}"
 release = sunpy_vfill.__version__
 
 extensions = [
+    "matplotlib.sphinxext.plot_directive",
     "sphinx.ext.intersphinx",
     "sphinx.ext.napoleon",
     "sphinx_automodapi.automodapi",
@@ -39,6 +40,11 @@ if os.environ.get("SUNPY_VFILL_INTERSPHINX"):
         "sunpy": ("https://docs.sunpy.org/en/stable/", None),
     }
 
+plot_formats = [("png", 110)]
+plot_include_source = True
+plot_html_show_formats = plot_html_show_source_link = False
+plot_pre_code = ""
+
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "generated/gallery",
@@ -53,6 +59,9 @@ sphinx_gallery_conf = {
 html_theme = "pydata_sphinx_theme"
 html_title = "sunpy_vfill"
 html_theme_options = {"header_links_before_dropdown": 6}
+html_static_path = ["_static"]
+html_css_files = ["widths.css"]
+html_show_sourcelink = False
 
 
 def hide_report_signature(app, what, name, obj, options, signature, return_annotation):

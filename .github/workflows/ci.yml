@@ -10,8 +10,9 @@ jobs:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
-          # The last one is python3; .ci/run finds the other for sunpy 8.
+          # The last one is python3; .ci/run finds 3.12 for sunpy 8, and 3.13 for the README's example.
           python-version: |
+            3.13
             3.12
             3.11
       - run: bash .ci/run

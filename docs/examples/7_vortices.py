@@ -14,13 +14,15 @@ from sunkit_image import asda
 
 import sunpy_vfill as vf
 
-path = next(file for file in (files("sunkit_image") / "data" / "test").iterdir() if file.name.startswith("asda_vxvy"))
-real = vf.read_flow(path)
+folder = files("sunkit_image") / "data" / "test"
+real = vf.read_flow(next(folder.glob("asda_vxvy*")))
 truth = tuple(component.data[:200, :200] for component in real)
-filled = vf.inpaint(truth, mask=np.random.default_rng(0).random((200, 200)) < 0.84, method="kriging")
+gaps = np.random.default_rng(0).random((200, 200)) < 0.84
+filled = vf.inpaint(truth, mask=gaps, method="kriging")
+flows = {"Complete flow": truth, "Filled from 16%": filled}
 
-figure, panels = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained", sharey=True)
-for axes, title, (vx, vy) in zip(panels, ("Complete flow", "Filled from 16%"), (truth, filled)):
+figure, panels = plt.subplots(1, 2, figsize=(10, 4.6), layout="constrained")
+for axes, (title, (vx, vy)) in zip(panels, flows.items()):
     gamma = asda.calculate_gamma_values(vx, vy)
     vortices = asda.get_vortex_edges(gamma)
     image = axes.imshow(gamma[..., 1], origin="lower", cmap="RdBu_r", vmin=-1, vmax=1)
