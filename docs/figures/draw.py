@@ -1,5 +1,5 @@
 """
-Draw the manual's figures of real data, which its build cannot make. It takes a few minutes, and needs pyflct.
+Draw the manual's figures of real data, which its build cannot make. It takes about ten minutes, and needs pyflct.
 
     SUNPY_VFILL_DATA=folder python docs/figures/draw.py [--flow saved.fits] [name ...]
 
@@ -107,11 +107,9 @@ def sigma(data):
 
 
 def corks(data):
-    y, x = np.mgrid[35:360:9, 135:660:9]
-    paths = vf.corks(data.flow, start=(x, y))
-    figure, (axes,) = panels(data.flow.frames[0], 1, 1, (9, 5.5))
-    paths.plot(data.images, paths=True, axes=axes, vmax=800 * u.G, title="Corks in AR 11158, over 24 hours")
-    axes.set(xlim=(REGION[1].start, REGION[1].stop), ylim=(REGION[0].start, REGION[0].stop))
+    flow = data.flow.crop(REGION)
+    figure, (axes,) = panels(flow.frames[0], 1, 1, (9, 5.5))
+    vf.corks(flow).plot(data.images, paths=True, axes=axes, vmax=800 * u.G, title="Corks in AR 11158, over 24 hours")
     return figure
 
 
@@ -119,11 +117,10 @@ def helicity(data):
     flows = {"reconstruct": data.flow, "FLCT (sigma 8), then harmonic": data.tracked.inpaint(method="harmonic")}
     fluxes = {label: vf.helicity_flux(flow, data.images) for label, flow in flows.items()}
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained", width_ratios=(3, 2))
-    density = fluxes["reconstruct"].density
-    mean = density.data.mean(axis=0)[REGION]
+    mean = fluxes["reconstruct"].density.data.mean(axis=0)[REGION]
     limit = np.quantile(abs(mean), 0.998)
     image = left.imshow(mean, origin="lower", cmap="RdBu_r", vmin=-limit, vmax=limit)
-    figure.colorbar(image, label=density.unit.to_string("latex_inline"))
+    figure.colorbar(image, label="Mx$^2$ cm$^{-2}$ s$^{-1}$", shrink=0.85, pad=0.02)
     left.set(title="Mean density of the helicity flux", xticks=[], yticks=[])
     for label, flux in fluxes.items():
         right.plot(np.arange(25), [0, *flux.accumulated.to_value("1e42 Mx2")], label=label)
