@@ -10,9 +10,17 @@ from . import boundary, demo, derive, fill, reconstruct, track
 from .messages import one_line
 from .parser import make_parser
 
-COMMANDS = {"demo": demo.run, "fill": fill.run, "validate": fill.run_validate, "track": track.run}
-COMMANDS |= {"reconstruct": reconstruct.run, "assess": reconstruct.run_assess}
-COMMANDS |= {"derive": derive.run, "animate": derive.run_animate, "boundary": boundary.run}
+COMMANDS = {
+    "demo": demo.run,
+    "fill": fill.run,
+    "validate": fill.run_validate,
+    "track": track.run,
+    "reconstruct": reconstruct.run,
+    "assess": reconstruct.run_assess,
+    "derive": derive.run,
+    "animate": derive.run_animate,
+    "boundary": boundary.run,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,11 +10,15 @@ from contextvars import copy_context
 from functools import partial
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
+from .._containers import Frame
+from .._flow.field import FlowField
 from .._flow.files import read_flow
 from .._notices import collected, progress_bar, require
 from .._numerics.workers import thread_limit
+from .._pipeline.report import Report
+from .._types import MapOrCube
 from . import figure, files, resume
 from .messages import computing, one_line, print_warnings, wants_progress
 
@@ -22,23 +26,34 @@ from .messages import computing, one_line, print_warnings, wants_progress
 class Product(NamedTuple):
     """What a task made."""
 
-    result: Any
-    report: Any
-    background: Any  # for the figure
+    result: FlowField | MapOrCube
+    report: Report | None
+    background: Frame | None  # for the figure
+
+
+class Shared(Protocol):
+    """A solve that gives the results of several tasks."""
+
+    def forget(self) -> None:
+        """Free those results."""
 
 
 class Task(NamedTuple):
+    """How to make one output."""
+
     inputs: list[Path]  # that name it
     output: Path
     make: Callable[[bool], Product]  # takes whether to show its own progress
-    tally: Callable[[Product], Counter[Any]]  # for the summary
+    tally: Callable[[Product], Counter[str]]  # for the summary
     companions: Callable[[], list[Path]] = list  # the other files that it reads
-    decided: Any = None  # whatever else its result depends on
-    batch: Any = None  # shared with the tasks beside it, if their frames are solved together
+    decided: object = None  # whatever else its result depends on
+    batch: Shared | None = None  # shared with the tasks beside it, if their frames are solved together
 
 
 class Done(NamedTuple):
-    counts: Counter[Any]
+    """How a task ended."""
+
+    counts: Counter[str]
     report: str = ""
     warnings: tuple[str, ...] = ()
     failure: str | None = None
@@ -50,11 +65,11 @@ def run_tasks(
     options: Namespace,
     folder: Path | None,
     failures: list[Exception],
-    summarise: Callable[[Counter[Any], str], list[str]],
+    summarise: Callable[[Counter[str], str], list[str]],
 ) -> int:
     """Run the tasks into a folder, going on past bad inputs, or else the one task. Return the exit status."""
     _prepare(tasks, options, folder)
-    counts: Counter[Any] = Counter()
+    counts: Counter[str] = Counter()
     failed, notes, changed, report = [one_line(error) for error in failures], [], [], ""
     bar = progress_bar(len(tasks), bool(folder) and wants_progress(options), options.command.capitalize())
     with bar as advance, closing(_results(tasks, options, folder is not None)) as results:
@@ -72,9 +87,8 @@ def run_tasks(
     print_warnings(notes)
     lines = summarise(counts, "" if folder else report) if counts["written"] else []
     if changed:
-        lines.append(
-            f"made again, as their inputs have changed: {', '.join(changed[:20])}" + " ..." * (len(changed) > 20)
-        )
+        more = " ..." if len(changed) > 20 else ""
+        lines.append(f"made again, as their inputs have changed: {', '.join(changed[:20])}{more}")
     if folder:
         lines.append(f"output: {folder} ({counts['written']} written, {counts['skipped']} skipped as already finished)")
     else:
@@ -174,9 +188,8 @@ def _perform(task: Task, options: Namespace, many: bool) -> Done:
         counts = task.tally(product) + Counter(written=1, changed=int(changed))
     except OSError as error:
         if writing:
-            return Done(
-                Counter(), failure=f"Cannot write {task.output}: {error.strerror or one_line(error)}.", fatal=True
-            )
+            reason = error.strerror or one_line(error)
+            return Done(Counter(), failure=f"Cannot write {task.output}: {reason}.", fatal=True)
         return Done(Counter(), failure=one_line(error))
     except (ValueError, TypeError, MemoryError) as error:
         return Done(Counter(), failure=one_line(error))

@@ -3,12 +3,18 @@
 import importlib.util
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .._containers import unwrap
+from .._containers import Frame, unwrap
 from .._coordinates.scale import has_scale
 from .._flow.field import FlowField
 from .._io.base import atomically
+from .._pipeline.report import Report
+from .._types import MapOrCube
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 PANELS = ("flow", "divergence", "error", "origin")
 NEEDS = {"divergence": "a flow with a unit and a pixel size", "error": "--method kriging", "origin": "a fill"}
@@ -21,7 +27,7 @@ def check_name(path: Path) -> None:
         raise ValueError(f"Got --plot {path}; give a name that ends in {', '.join(SUFFIXES)}, or none.")
 
 
-def new_figure(data: Any, count: int) -> tuple[Any, list[Any]]:
+def new_figure(data: FlowField | MapOrCube, count: int) -> "tuple[Figure, list[Axes]]":
     """Return a figure, apart from pyplot so that it needs no screen, and panels on the data's grid."""
     from matplotlib.figure import Figure
 
@@ -37,7 +43,9 @@ def new_figure(data: Any, count: int) -> tuple[Any, list[Any]]:
     return figure, [add_axes(figure, stack.grid, rows, columns, index + 1) for index in range(count)]
 
 
-def draw(result: Any, report: Any, background: Any, panels: Sequence[str] | None) -> Any:
+def draw(
+    result: FlowField | MapOrCube, report: Report | None, background: Frame | None, panels: Sequence[str] | None
+) -> "Figure":
     """Return a figure of the first frame."""
     from .._plots.images import draw_image
     from .._plots.streamlines import draw_streamlines
@@ -51,14 +59,16 @@ def draw(result: Any, report: Any, background: Any, panels: Sequence[str] | None
     }
     if lacking := [panel for panel in panels or () if not possible[panel]]:
         raise ValueError(f"Cannot draw --panels {lacking[0]}: it needs {NEEDS[lacking[0]]}.")
-    panels = panels or [panel for panel in PANELS if possible[panel] and (report is not None or panel == "flow")]
+    if not panels:
+        panels = ["flow"] if report is None else [panel for panel in PANELS if possible[panel]]
     figure, all_axes = new_figure(result, len(panels))
     for panel, axes in zip(panels, all_axes):
-        if panel == "origin":
+        if panel == "origin" and report is not None:
             report.plot(axes)
         elif not is_flow:
             frame = stack.frames()[0]
-            draw_image(frame.image() if panel == "flow" else report.error, panel == "error", frame, axes)
+            image = report.error if panel == "error" and report is not None else frame.image()
+            draw_image(image, panel == "error", frame, axes)
         elif panel == "flow":
             result.plot(background, axes=axes)
         elif panel == "error":
@@ -68,7 +78,7 @@ def draw(result: Any, report: Any, background: Any, panels: Sequence[str] | None
     return figure
 
 
-def save(figure: Any, path: Path, overwrite: bool) -> None:
+def save(figure: "Figure", path: Path, overwrite: bool) -> None:
     """Write a figure."""
     with atomically(path, overwrite) as draft:
         figure.savefig(draft, format=path.suffix[1:].lower(), dpi=200, bbox_inches="tight")

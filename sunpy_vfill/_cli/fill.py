@@ -64,10 +64,10 @@ def run(options: Namespace) -> int:
         for path, batch in batches.items()
     ]
 
-    def summarise(counts: Counter[Origin | str], report: str) -> list[str]:
+    def summarise(counts: Counter[str], report: str) -> list[str]:
         if report:
             return [report]
-        origins = {code: counts[code] for code in Origin}
+        origins = {code: counts[code.name] for code in Origin}
         return [*summary(origins, counts["rejected"]), f"  seed: {seed}"]
 
     return run_tasks(tasks, options, folder, failures, summarise)
@@ -159,9 +159,8 @@ def _fill(
     return Product(filled, report, backgrounds[0])
 
 
-def _count(product: Product) -> Counter[Origin | str]:
-    counts: Counter[Origin | str] = Counter(
-        {code: int(np.count_nonzero(product.report.origin == code)) for code in Origin}
-    )
-    counts["rejected"] = int(product.report.rejected.sum())
-    return counts
+def _count(product: Product) -> Counter[str]:
+    report = product.report
+    assert report is not None
+    origins = {code.name: int(np.count_nonzero(report.origin == code)) for code in Origin}
+    return Counter(origins | {"rejected": int(report.rejected.sum())})

@@ -6,8 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
+import astropy.units as u
+
 from .._methods import METHODS
 from .._pipeline.trials.choice import CANDIDATES
+from .._types import Outliers
 from .._units import parse_quantity
 from .._version import version
 from .derive import QUANTITIES
@@ -44,6 +47,7 @@ sunpy-vfill boundary filled.fits --magnetogram magnetograms/ -o drive.nc
     "validate": "sunpy-vfill validate flow.fits --outliers 4 --methods kriging mmc",
 }
 
+AddArgument = Callable[..., argparse.Action]
 PERIODIC: dict[str, Any] = {"nargs": "?", "const": "xy", "choices": ["x", "y", "xy"]}
 PART = "'FILE[NAME]' chooses one of several images"
 
@@ -148,18 +152,18 @@ def make_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_images(add: Callable[..., Any]) -> None:
+def _add_images(add: AddArgument) -> None:
     add("inputs", nargs="+", type=_path, metavar="FILE", help=f"FITS or .npz images or cubes, or folders; {PART}")
     add("--align", action=argparse.BooleanOptionalAction, help="reproject with solar rotation (default: if needed)")
     _add_scale(add)
 
 
-def _add_reconstruction(add: Callable[..., Any]) -> None:
+def _add_reconstruction(add: AddArgument) -> None:
     add("--window", type=int, metavar="N", help="frames on each side that inform a frame (default: by the flow)")
     add("--equation", choices=["auto", "advection", "continuity"], help="default: auto")
 
 
-def _add_tracking(add: Callable[..., Any]) -> None:
+def _add_tracking(add: AddArgument) -> None:
     add("--sigma", type=float, help="width of the window in pixels (default: 4)")
     add("--threshold", type=_typed(_number_or_quantity), help="track only above this, such as 50G (default: all)")
     add("--average", type=int, metavar="N", help="length of a running mean over the images (default: 1)")
@@ -196,7 +200,7 @@ def _add_description(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_scale(add: Callable[..., Any]) -> None:
+def _add_scale(add: AddArgument) -> None:
     add("--pixel", type=_typed(parse_quantity), help="such as 96km or 0.5arcsec, for data without coordinates")
     add("--cadence", type=_typed(parse_quantity), help="such as 720s or 12min, for data without times")
 
@@ -233,10 +237,10 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+def _typed(parse: Callable[[str], object]) -> Callable[[str], object]:
     """Let argparse show the parser's own message."""
 
-    def parse_or_explain(text: str) -> Any:
+    def parse_or_explain(text: str) -> object:
         try:
             return parse(text)
         except ValueError as error:
@@ -245,18 +249,18 @@ def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
     return parse_or_explain
 
 
-def _number_or_quantity(text: str) -> Any:
+def _number_or_quantity(text: str) -> float | u.Quantity:
     try:
         return float(text)
     except ValueError:
         return parse_quantity(text)
 
 
-def _outliers(text: str) -> Any:
+def _outliers(text: str) -> Outliers:
     return "median" if text.strip().lower() == "median" else _number_or_quantity(text)
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     name, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE, such as walks=400")

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -16,11 +16,10 @@ from .._tracking.assess import assess
 from .._tracking.batches import Batch, Solved, batches
 from .._tracking.learning import learn
 from .._tracking.reconstruct import check_choices, check_shape, flow_of, promised_flow, reconstruct, solved_flow
-from .._tracking.series import ImagePair
 from .._tracking.track import track
 from .batch import Product, Task, check_writable, run_tasks
 from .messages import wants_progress
-from .series import ImageFiles, alignment
+from .series import ImageFiles, alignment, flows
 
 OPTIONS = {"reconstruct": ("window", "equation"), "track": ("sigma", "threshold", "average", "step", "kr")}
 
@@ -53,15 +52,10 @@ def run(options: Namespace) -> int:
         check_writable(series.output, options.overwrite)
     with progress_bar(1, wants_progress(options), "Fitting") as advance, Workers(progress=advance) as workers:
         method = learn(series.pairs, choices, workers)
-    runs, tasks = batches(series.pairs, method, choices.periodic), []
-    for batch in runs if series.folder else ():
-        shared, sources = SharedBatch(batch), series.inputs(batch.pairs).copy
-        for place in batch.own:
-            pair = batch.pairs[place]
-            decided = method._settings(), place, pair.reproject, wcs_cards(pair.midpoint)
-            make = partial(shared.make, place)
-            tasks.append(Task(series.inputs([pair]), series.output_of(pair), make, _count, sources, decided, shared))
-    if not series.folder:
+    runs = batches(series.pairs, method, choices.periodic)
+    if series.folder:
+        tasks = [task for batch in runs for task in _task_for_each_frame(batch, series)]
+    else:
         lazy = len(runs) > 1 and suffix_of(series.output) != ".dat" and options.scheduler is None
         tasks = [Task(series.inputs(series.pairs), series.output.absolute(), partial(_make_all, runs, lazy), _count)]
     return run_tasks(tasks, options, series.folder, series.failures, partial(_summarise, runs[0]))
@@ -88,14 +82,30 @@ def run_assess(options: Namespace) -> int:
     return 0
 
 
+def _task_for_each_frame(batch: Batch, series: ImageFiles) -> Iterator[Task]:
+    shared = SharedBatch(batch)
+    for place in batch.own:
+        pair = batch.pairs[place]
+        yield Task(
+            inputs=series.inputs([pair]),
+            output=series.output_of(pair),
+            make=partial(shared.make, place),
+            tally=_count,
+            companions=series.inputs(batch.pairs).copy,
+            decided=(batch.method._settings(), place, pair.reproject, wcs_cards(pair.midpoint)),
+            batch=shared,
+        )
+
+
 def _make_all(runs: Sequence[Batch], lazy: bool, progress: bool) -> Product:
     with progress_bar(1, progress and not lazy, "Reconstructing") as advance:
         flow = promised_flow(runs) if lazy else solved_flow(runs, advance)
-    first: ImagePair = runs[0].pairs[0]
+    first = runs[0].pairs[0]
     return Product(flow, flow.report, first.early[0])
 
 
 def _count(product: Product) -> Counter[str]:
+    assert product.result.report is not None
     origin = product.result.report.origin
     pixels, informed = int(np.sum(origin != int(Origin.OUTSIDE))), int(np.sum(origin == int(Origin.DENOISED)))
     return Counter(flows=len(product.result.frames), pixels=pixels, informed=informed)
@@ -103,8 +113,8 @@ def _count(product: Product) -> Counter[str]:
 
 def _summarise(first: Batch, counts: Counter[str], report: str) -> list[str]:
     return [
-        f"Reconstructed {counts['flows']} flow{'s' * (counts['flows'] > 1)} in km/s. The images explain half or more "
-        f"of the flow at {counts['informed'] / max(counts['pixels'], 1):.0%} of the pixels.",
+        f"Reconstructed {flows(counts['flows'])} in km/s. The images explain half or more of the flow at "
+        f"{counts['informed'] / max(counts['pixels'], 1):.0%} of the pixels.",
         f"  chosen: {first.method._summary}",
         *alignment(first.pairs[0]),
     ]

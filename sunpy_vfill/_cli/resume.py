@@ -5,9 +5,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
-from .._coordinates.keys import own_cards
+from .._coordinates.keys import Cards, own_cards
 from .._flow.files import read_flow
 from .._io import suffix_of
 from .._io.base import NotAFlow, split_part, stamp
@@ -19,7 +18,7 @@ NOT_IN_RESULT = {"inputs", "output", "format", "overwrite", "plot", "panels", "s
 OPTIONAL = {"pixel", "cadence", "names", "order", "own_grids"}
 
 
-def run_cards(options: Namespace, names: Sequence[Path], sources: Sequence[Path], decided: Any) -> dict[str, str]:
+def run_cards(options: Namespace, names: Sequence[Path], sources: Sequence[Path], decided: object) -> dict[str, str]:
     """Return the record of an output that is made from these files, with what was decided for the whole run."""
     settings = {name: value for name, value in sorted(vars(options).items()) if name not in NOT_IN_RESULT}
     settings = {name: value for name, value in settings.items() if name not in OPTIONAL or value is not None}
@@ -47,7 +46,7 @@ def note_beside(path: Path, cards: dict[str, str]) -> None:
         _note(path).write_text("".join(f"{key}={value}\n" for key, value in cards.items()))
 
 
-def _recorded(path: Path) -> dict[str, Any]:
+def _recorded(path: Path) -> Cards:
     if suffix_of(path) == ".dat":
         read_flow(path, order="flct")  # is it whole?
         lines = _note(path).read_text(errors="replace").splitlines() if _note(path).exists() else []
@@ -63,7 +62,7 @@ def _note(path: Path) -> Path:
     return path.with_name(f".{path.name}.run")
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 

@@ -68,6 +68,11 @@ class ImageFiles:
         return images
 
 
+def flows(count: int) -> str:
+    """Return a number of flows in words."""
+    return "1 flow" if count == 1 else f"{count} flows"
+
+
 def alignment(first: ImagePair) -> list[str]:
     """Return the lines of a summary that say how the images were aligned, and what was assumed."""
     assumed = [f"  assumed: {note}" for note in first.grid.assumed]

@@ -13,7 +13,7 @@ from .._io import suffix_of
 from .._tracking.series import ImagePair
 from .._tracking.track import Settings, check_settings, track_pairs
 from .batch import Product, Task, run_tasks
-from .series import ImageFiles, alignment
+from .series import ImageFiles, alignment, flows
 
 
 def run(options: Namespace) -> int:
@@ -38,8 +38,9 @@ def run(options: Namespace) -> int:
 
 def _track(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, progress: bool) -> Product:
     flow = track_pairs(pairs, settings, lazy, progress and not lazy)
-    for component in flow if len(pairs) == 1 else ():
-        component.meta["vf_frame"] = pairs[0].number  # its fill then draws the numbers that it would in one file
+    if len(pairs) == 1:
+        for component in flow:
+            component.meta["vf_frame"] = pairs[0].number  # its fill then draws the numbers that it would in one file
     return Product(flow, None, pairs[0].early[0])
 
 
@@ -50,7 +51,7 @@ def _count(product: Product) -> Counter[str]:
 
 def _summarise(first: ImagePair, counts: Counter[str], report: str) -> list[str]:
     return [
-        f"Tracked {counts['flows']} flow{'s' * (counts['flows'] > 1)} in km/s: {counts['gaps']} gaps in "
-        f"{counts['pixels']} pixels ({counts['gaps'] / counts['pixels']:.1%})",
+        f"Tracked {flows(counts['flows'])} in km/s: {counts['gaps']} gaps in {counts['pixels']} pixels "
+        f"({counts['gaps'] / counts['pixels']:.1%})",
         *alignment(first),
     ]

@@ -1,20 +1,26 @@
 """Fill a folder of single frames with a method that uses time, so that each file is informed by its neighbours."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from .._containers import unwrap
+from .._flow.field import FlowField
 from .._methods import Method, fill
 from .._notices import muted
 from .._numerics.workers import Workers
 from .._pipeline.assemble import assemble
 from .._pipeline.plan import plan_frames
+from .._pipeline.report import Report
 from .._pipeline.run import announce, fill_frames
 from .._pipeline.windows import batches, check_series
+from .._types import MapOrCube
 
-Load = Callable[[Path], tuple[Any, dict[str, Any]]]  # a file's data, and the arguments of `inpaint` for it
+Data: TypeAlias = FlowField | MapOrCube
+Arguments: TypeAlias = dict[str, Any]  # of `inpaint`
+Load: TypeAlias = Callable[[Path], tuple[Data, Arguments]]
 
 
 class Batch:
@@ -22,9 +28,9 @@ class Batch:
 
     def __init__(self, paths: list[Path], own: range, load: Load, method: Method) -> None:
         self.paths, self.own, self.load, self.method = paths, own, load, method
-        self._done: dict[Path, tuple[Any, Any, dict[str, Any], Any]] = {}
+        self._done: dict[Path, tuple[Data, Report, Arguments, Counter[str]]] = {}
 
-    def take(self, path: Path) -> tuple[Any, Any, dict[str, Any]]:
+    def take(self, path: Path) -> tuple[Data, Report, Arguments]:
         """Return one file's filled data, its report and its arguments."""
         if path not in self._done:
             self._fill()
@@ -51,7 +57,7 @@ class Batch:
 
 
 def batches_of(
-    paths: Sequence[Path], peek: Callable[[Path], Any], load: Load, method: Method, failures: list[Exception]
+    paths: Sequence[Path], peek: Callable[[Path], Data], load: Load, method: Method, failures: list[Exception]
 ) -> dict[Path, Batch]:
     """Return each file's batch. One that cannot be read is added to ``failures``, and the others go on without it."""
     times = {}

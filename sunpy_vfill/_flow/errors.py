@@ -15,7 +15,7 @@ from .._notices import warn
 from .._pipeline.ensemble import check_members, ensemble
 from .._pipeline.inpaint import Options
 from .._pipeline.plan import check_seed
-from .._pipeline.redraw import is_reconstructed, redrawn
+from .._pipeline.redraw import check_unused, is_reconstructed, redrawn
 from .._types import MapOrCube
 from .field import FlowField
 
@@ -79,7 +79,9 @@ def error_bar(
     function = methodcaller(derive) if isinstance(derive, str) else derive
     if is_reconstructed(contents := unwrap(flow)):
         assert flow.report is not None
-        estimate, window, drawn = flow, flow.report.method.window, redrawn(contents, members, dict(options))
+        check_unused(**{name: value for name, value in options.items() if name not in ("rng", "progress")})
+        estimate, window = flow, flow.report.method.window
+        drawn = redrawn(contents, members, options.get("rng"), options.get("progress"))
     else:
         estimate, settings = _kriged(flow, options)
         window, drawn = resolve(settings["method"])._window, iter(ensemble(flow, members, **settings))

@@ -1,6 +1,5 @@
 """Two components on one grid."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -23,7 +22,7 @@ from .._notices import warn
 from .._pipeline.inpaint import inpaint
 from .._pipeline.plan import check_periodic, record_is_lost
 from .._pipeline.report import Report, paired
-from .._types import Array, FilePath, ImagesOrList, Limit, MapOrCube, Pair, UnitLike
+from .._types import Array, FilePath, ImagesOrFiles, Limit, MapOrCube, Pair, UnitLike
 from . import arithmetic, geometry, parts
 from .build import from_quantities, from_tracker
 from .derived import Formula, derive, metres_per_second
@@ -34,7 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.colors import Colormap
     from matplotlib.typing import ColorType
 
-    from .pictures import Stills
+    from .pictures import Stills, Tracers
 
 Fade: TypeAlias = bool | Literal["skill", "depth"]
 # Like `geometry.divergence`: from a flow, its pixel steps and the edges that wrap, to an image
@@ -383,7 +382,7 @@ class FlowField:
 
     def plot(
         self,
-        magnetogram: ImagesOrList | FilePath | Sequence[FilePath] | None = None,
+        magnetogram: ImagesOrFiles | None = None,
         *,
         axes: "Axes | None" = None,
         step: int | None = None,
@@ -522,11 +521,11 @@ class FlowField:
 
     def animate(
         self,
-        path: str | os.PathLike[str],
-        magnetogram: Any = None,
+        path: FilePath,
+        magnetogram: ImagesOrFiles | None = None,
         *,
-        kind: str = "arrows",
-        corks: Any = None,
+        kind: Literal["arrows", "lic", "error", "corks"] = "arrows",
+        corks: "Tracers | None" = None,
         fps: float = 4,
         dpi: float = 110,
         overwrite: bool = False,
@@ -600,7 +599,7 @@ class FlowField:
             return self._report.periodic
         return check_periodic(periodic or False)
 
-    def _stills(self, magnetogram: object, fade: bool | str) -> "Stills":
+    def _stills(self, magnetogram: ImagesOrFiles | None, fade: bool | str) -> "Stills":
         from .pictures import stills
 
         return stills(self._pair, self._report, magnetogram, fade)

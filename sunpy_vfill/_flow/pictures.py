@@ -1,7 +1,6 @@
 """From a flow to the plain frames that `_plots` draws."""
 
 import numbers
-import os
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -25,6 +24,7 @@ from .._pipeline.report import Report
 from .._pipeline.trust import depth_of
 from .._plots.axes import Still, check_frame, date_text, frame_title
 from .._plots.movie import KINDS, draw_movie
+from .._types import FilePath, ImagesOrFiles, Pair
 from . import geometry
 from .derived import metres_per_second, steps_if_known
 from .parts import intervals
@@ -45,7 +45,7 @@ class Tracers(Protocol):
     _flow: Any
 
 
-def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: bool | str) -> Stills:
+def stills(pair: Pair, report: Report | None, background: ImagesOrFiles | None, fade: bool | str) -> Stills:
     """Return a function from a frame's number, and perhaps a title and a time within it, to what is drawn."""
     if fade not in (True, False, "skill", "depth"):
         raise ValueError(f"Got fade={fade!r}; give True, False, 'skill' or 'depth'.")
@@ -68,21 +68,20 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
         origin, skill, *errors = (None if array is None else plane(array) for array in parts[1])
         flow = read_pair(parts[0], None if origin is None else origin == Origin.OUTSIDE)
         grid, shape = frames[index][0].grid, stack.frame_shape
-        filled, trust = np.zeros(shape, bool) if origin is None else is_filled(origin), np.ones(shape)
+        filled = np.zeros(shape, bool) if origin is None else is_filled(origin)
+        trust = np.ones(shape)
         if fade and skill is not None and fade != "depth":
             trust = np.nan_to_num(skill)
-        elif fade and filled.any():
+        elif fade and origin is not None and filled.any():
             trust = 1 / (1 + (depth_of(is_measured(origin), periodic) / HALF_TRUSTED) ** 2)
         error, picture, picture_unit = None, None, None
         if errors[0] is not None and errors[1] is not None:
             factor = stacks[1].unit.to(stack.unit) if stack.unit and stacks[1].unit else 1.0
             error = np.hypot(errors[0], factor * errors[1]) / np.sqrt(2)
         if images is not None:
-            image = images[_background(images, stack, index) if time is None else _nearest(images, stack, index, time)]
-            picture, picture_unit = (
-                on_grid("magnetogram", image.image(), image.grid, grid, shape, order=1)[0],
-                image.unit,
-            )
+            number = _background(images, stack, index) if time is None else _nearest(images, stack, index, time)
+            image, picture_unit = images[number], images[number].unit
+            picture, _ = on_grid("magnetogram", image.image(), image.grid, grid, shape, order=1)
         return Still(
             arrows=geometry.arrows(flow, steps_if_known(grid)),
             unit=stack.unit,
@@ -103,7 +102,7 @@ def stills(pair: tuple[Any, Any], report: Report | None, background: Any, fade: 
 
 
 def write_movie(
-    path: str | os.PathLike[str],
+    path: FilePath,
     still: Stills,
     stack: FrameStack,
     corks: Tracers | None,
@@ -163,17 +162,12 @@ def _nearest(images: list[Frame], stack: FrameStack, index: int, time: float) ->
     return own
 
 
-def _background(images: list[Any], stack: FrameStack, index: int) -> int:
+def _background(images: list[Frame], stack: FrameStack, index: int) -> int:
     """Return the number of the image to draw behind a frame."""
     offered = [image.seconds for image in images]
     wanted = [None] * stack.count if stack.seconds is None else stack.seconds.tolist()
-    if (
-        None in offered
-        and stack.seconds is not None
-        and not is_dated(wanted[0])
-        and "vf_dt" in stack.cards
-        and "vf_mean" not in stack.cards
-    ):
+    tracked_here = "vf_dt" in stack.cards and "vf_mean" not in stack.cards
+    if tracked_here and None in offered and stack.seconds is not None and not is_dated(wanted[0]):
         # The bare images that were tracked, of which any part of the flow can still tell its own.
         cadence = stack.cards["vf_dt"] / stack.cards.get("vf_step", 1)
         if (stack.seconds.max() - UNDATED) / cadence < len(images) - 1:

@@ -1,7 +1,5 @@
 """Ways to fill gaps: arrays in, arrays out. Nothing here imports sunpy or astropy, nor Numba until it is used."""
 
-from typing import Any
-
 from .base import GappyFrame, GapValues, Method, Origin, Periodic, is_filled, is_measured
 from .dctpls import DCTPLS
 from .harmonic import Harmonic
@@ -15,7 +13,7 @@ __all__ += ["Periodic", "fill", "fill_regions", "is_filled", "is_measured", "res
 METHODS: dict[str, type[Method]] = {kind._name: kind for kind in (MMC, SMC, Harmonic, DCTPLS, Kriging)}
 
 
-def resolve(method: Any) -> Method:
+def resolve(method: str | Method) -> Method:
     """Return the settings that a name or an object stands for."""
     if isinstance(method, Method):
         return method

@@ -46,12 +46,12 @@ class Origin(enum.IntEnum):
     DENOISED = 7
 
 
-def is_filled(origin: Any) -> Any:
+def is_filled(origin: np.ndarray) -> np.ndarray:
     """Return where an array of `Origin` codes marks values at pixels that were not measured."""
     return (origin > int(Origin.UNFILLED)) & (origin != int(Origin.DENOISED))
 
 
-def is_measured(origin: Any) -> Any:
+def is_measured(origin: np.ndarray) -> np.ndarray:
     """Return where an array of `Origin` codes marks pixels that were measured, denoised or not."""
     return (origin == int(Origin.MEASURED)) | (origin == int(Origin.DENOISED))
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -26,15 +25,19 @@ def fill_regions(solve: Solve, frames: Sequence[GappyFrame], rows: int, with_err
         return [next(answers) if frame.wanted.any() else _unfilled(frame, rows, with_error) for frame in frames]
     results = [_unfilled(frame, rows, with_error) for frame in frames]
     for regions, places in _split(frames, domain, measured, wanted):
-        for index, part in zip((index for index, region in enumerate(regions) if region.wanted.any()), solve(regions)):
-            whole: Any = results[index]
-            whole.values[:, places[index]], whole.origin[places[index]] = part.values, part.origin
-            if with_error:
-                whole.error[:, places[index]] = part.error
-            results[index] = replace(
-                whole, converged=whole.converged and part.converged, guides=whole.guides | part.guides
-            )
+        wanting = [index for index, region in enumerate(regions) if region.wanted.any()]
+        for index, part in zip(wanting, solve(regions)):
+            results[index] = _with_part(results[index], part, places[index])
     return results
+
+
+def _with_part(whole: GapValues, part: GapValues, places: np.ndarray) -> GapValues:
+    """Write one region's answer into that of its frame."""
+    assert isinstance(whole.origin, np.ndarray)
+    whole.values[:, places], whole.origin[places] = part.values, part.origin
+    if whole.error is not None:
+        whole.error[:, places] = part.error
+    return replace(whole, converged=whole.converged and part.converged, guides=whole.guides | part.guides)
 
 
 def _unfilled(frame: GappyFrame, rows: int, with_error: bool) -> GapValues:

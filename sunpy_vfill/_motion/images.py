@@ -35,7 +35,7 @@ class Image:
         """
         Return the image as read at each pixel plus a share of its shift (x, y and the growth of area).
 
-        Pixels that are read where the image is missing, or beyond a margin of its edges, are set to False in ``usable``.
+        ``usable`` is set to False where what is read is missing, or lies within a margin of the edges.
         """
         result = np.empty_like(self.values)
         _read(self.spline, self.usable, *self.periodic, shift, np.float32(share), float(margin), result, usable)

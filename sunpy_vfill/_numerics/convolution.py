@@ -68,22 +68,10 @@ class Convolution:
             block[..., :ny] = by_frame[..., columns].transpose(3, 0, 1, 2)
             block, result = fft.fft(block, overwrite_x=True), np.zeros_like(block)
             if dtype == np.float32:
-                _filter(
-                    self._paired[columns],
-                    memories,
-                    block.view(dtype),
-                    np.empty((2, 2 * height), dtype),
-                    result.view(dtype),
-                )
-            else:  # once in a solve, which does not repay compiling the kernel again
-                for power, memory in zip(self.power[columns].swapaxes(0, 1), memories):
-                    mixed = (
-                        block * memory[0, 0]
-                        if frames == 1
-                        else np.einsum("ts,xcsy->xcty", memory, block.view(dtype)).view(block.dtype)
-                    )
-                    for component, source in np.ndindex(components, components):
-                        result[:, component] += power[:, component + source, None] * mixed[:, source]
+                scratch = np.empty((2, 2 * height), dtype)
+                _filter(self._paired[columns], memories, block.view(dtype), scratch, result.view(dtype))
+            else:
+                _filter_precisely(self.power[columns], memories, block, result)
             by_frame[..., columns] = fft.ifft(result, overwrite_x=True)[..., :ny].transpose(1, 2, 3, 0)
         for rows, points, places in self._pieces:
             yield rows, points, places, fft.irfft(waves[:, rows], width)
@@ -106,6 +94,18 @@ class Convolution:
         return fft.irfft2(total, self.torus)[..., : self.shape[0], : self.shape[1]]
 
 
+def _filter_precisely(power: np.ndarray, memories: np.ndarray, waves: np.ndarray, out: np.ndarray) -> None:
+    """Do as `_filter` does, for complex128. That is needed once in a solve, which does not repay compiling it."""
+    components, frames = waves.shape[1:3]
+    for gains, memory in zip(power.swapaxes(0, 1), memories):
+        if frames == 1:
+            mixed = waves * memory[0, 0]
+        else:
+            mixed = np.einsum("ts,xcsy->xcty", memory, waves.view(float)).view(complex)
+        for component, source in np.ndindex(components, components):
+            out[:, component] += gains[:, component + source, None] * mixed[:, source]
+
+
 @inner_vector_kernel
 def _filter(power: np.ndarray, memories: np.ndarray, waves: np.ndarray, mixed: np.ndarray, out: np.ndarray) -> None:
     """Add the covariance times waves (kx, components, frames, ky), whose real and imaginary parts alternate."""
@@ -124,10 +124,7 @@ def _filter(power: np.ndarray, memories: np.ndarray, waves: np.ndarray, mixed: n
                                 total[k] += weight * wave[k]
                 for entry in range(components * components):
                     component, source = entry // components, entry % components
-                    gain, wave, total = (
-                        power[column, memory, component + source],
-                        mixed[source],
-                        out[column, component, frame],
-                    )
+                    gain = power[column, memory, component + source]
+                    wave, total = mixed[source], out[column, component, frame]
                     for k in range(length):
                         total[k] += gain[k] * wave[k]

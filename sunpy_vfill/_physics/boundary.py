@@ -12,11 +12,12 @@ import numpy as np
 from .._coordinates import is_dated, time_text
 from .._flow.field import FlowField
 from .._notices import require
+from .._types import ImagesOrFiles
 from .._version import version
 from .clock import Clock
 from .drift import in_windows, own_windows, places_in
 from .induction import electric_field
-from .magnetograms import Images, Magnetograms, check_complete
+from .magnetograms import Magnetograms, check_complete
 from .patch import Patch, patch_for
 from .series import Series, Wraps, deferred
 from .timeline import Timeline, weighted_sum
@@ -45,7 +46,7 @@ NET_FLUX = "kept; what the flow does not carry across the rim enters by an even 
 
 def boundary(
     flow: FlowField,
-    magnetograms: Images,
+    magnetograms: ImagesOrFiles,
     *,
     taper: float | u.Quantity = 0,
     bin: int = 1,

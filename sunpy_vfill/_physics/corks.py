@@ -15,8 +15,8 @@ from .._coordinates.times import tolerance
 from .._flow.field import FlowField
 from .._flow.parts import as_times
 from .._notices import warn
+from .._types import ImagesOrFiles, Limit
 from .advection import follow, period, wrapped
-from .magnetograms import Images
 from .series import Series, Wraps
 from .timeline import Timeline
 
@@ -75,14 +75,14 @@ class Corks:
 
     def plot(
         self,
-        magnetogram: Images | None = None,
+        magnetogram: ImagesOrFiles | None = None,
         *,
         paths: bool | None = None,
         index: int = -1,
         axes: "Axes | None" = None,
         cmap: str = "gray",
-        vmin: u.Quantity | float | None = None,
-        vmax: u.Quantity | float | None = None,
+        vmin: Limit | None = None,
+        vmax: Limit | None = None,
         colorbar: bool = True,
         title: str | None = None,
         **kwargs: object,

@@ -18,8 +18,9 @@ from .._coordinates import Grid
 from .._coordinates.scale import pixel_steps, scale_key, signed_area
 from .._flow.field import FlowField
 from .._flow.geometry import west_north
+from .._types import ImagesOrFiles
 from .clock import Clock, by_number_error
-from .magnetograms import Images, Magnetograms, check_complete
+from .magnetograms import Magnetograms, check_complete
 from .series import Series, Wraps, deferred
 from .timeline import Timeline
 from .winding import Winding
@@ -88,7 +89,7 @@ class Flux:
         return f"<Flux: {self.density.meta['btype']} of shape {self.density.data.shape}, {self.density.unit}>"
 
 
-def helicity_flux(flow: FlowField, magnetograms: Images, *, periodic: Wraps = None) -> Flux:
+def helicity_flux(flow: FlowField, magnetograms: ImagesOrFiles, *, periodic: Wraps = None) -> Flux:
     r"""
     Return the flux of relative magnetic helicity into the corona.
 
@@ -131,7 +132,7 @@ def helicity_flux(flow: FlowField, magnetograms: Images, *, periodic: Wraps = No
     return _flux(series, fields, Formula("helicity flux density", winding, _helicity, *units))
 
 
-def poynting_flux(flow: FlowField, bx: Images, by: Images, bz: Images) -> Flux:
+def poynting_flux(flow: FlowField, bx: ImagesOrFiles, by: ImagesOrFiles, bz: ImagesOrFiles) -> Flux:
     r"""
     Return the flux of magnetic energy into the corona, :math:`S_z = -B_z \, (\mathbf{u} \cdot \mathbf{B}_h) / 4\pi`.
 

@@ -1,14 +1,9 @@
 """The magnetic field at a flow's own times, on its own grid."""
 
-import os
-from collections.abc import Sequence
 from functools import lru_cache
-from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
-from ndcube import NDCube, NDCubeSequence
-from sunpy.map import GenericMap, MapSequence
 
 from .._containers import Frame, is_lazy
 from .._coordinates import Grid, from_nearest, resample
@@ -18,13 +13,11 @@ from .._coordinates.scale import has_scale, pixel_sizes, pixel_steps, signed_are
 from .._gaps.companions import companion_frames, frame_label, frames_of
 from .._io.images import opened
 from .._notices import warn
+from .._types import ImagesOrFiles
 from .._units import missing_unit
 from .clock import has_times, shared_clock
 from .series import Series, deferred
 from .timeline import weighted_sum
-
-_Source: TypeAlias = GenericMap | MapSequence | NDCube | NDCubeSequence | u.Quantity | str | os.PathLike[str] | Frame
-Images: TypeAlias = _Source | Sequence[_Source]
 
 UNSEEN = 0.02  # the share of the unsigned flux that may lie beyond an image's edge in silence
 
@@ -33,7 +26,12 @@ class Magnetograms:
     """One component of the field, matched to a flow. ``axis`` is 0 or 1 for one along the images' own x or y."""
 
     def __init__(
-        self, name: str, images: Images, series: Series, axis: int | None = None, cadence: u.Quantity | None = None
+        self,
+        name: str,
+        images: ImagesOrFiles,
+        series: Series,
+        axis: int | None = None,
+        cadence: u.Quantity | None = None,
     ) -> None:
         frames = frames_of(name, opened(images), lazy=True)
         self.has_times = has_times(frames)

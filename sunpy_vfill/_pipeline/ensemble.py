@@ -11,7 +11,7 @@ from .._methods import GappyFrame, GapValues, Kriging, Method, fill_regions, res
 from .._types import Data, Domain, ImagesOrList, Mask, Outliers, Seed
 from .assemble import assemble
 from .plan import plan_frames
-from .redraw import is_reconstructed, redrawn
+from .redraw import check_unused, is_reconstructed, redrawn
 from .run import run
 
 
@@ -71,15 +71,16 @@ def ensemble(
         raise ValueError(f"Got method={method!r}, which cannot draw an ensemble; pass method='kriging'.")
     contents = unwrap(data)
     if is_reconstructed(contents):
-        given: dict[str, object] = {
-            "mask": mask,
-            "magnetogram": magnetogram,
-            "threshold": threshold,
-            "outliers": outliers,
-            "guide": guide,
-        }
-        given |= {"domain": domain, "method": None if method == "kriging" else method, "rng": rng, "progress": progress}
-        return list(redrawn(contents, members, {name: value for name, value in given.items() if value is not None}))
+        check_unused(
+            method=method,
+            mask=mask,
+            magnetogram=magnetogram,
+            threshold=threshold,
+            outliers=outliers,
+            domain=domain,
+            guide=guide,
+        )
+        return list(redrawn(contents, members, rng, progress))
     plan = plan_frames(
         contents,
         mask=mask,

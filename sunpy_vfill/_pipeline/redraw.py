@@ -10,6 +10,7 @@ import numpy as np
 from .._containers import Contents, plane
 from .._motion.model import Reconstruction
 from .._notices import progress_bar
+from .._types import Seed
 from .plan import check_seed
 from .report import paired
 
@@ -22,17 +23,22 @@ def is_reconstructed(contents: Contents) -> bool:
     return any(report is not None and isinstance(report.method, Reconstruction) for report in reports)
 
 
-def redrawn(contents: Contents, members: int, options: dict[str, Any]) -> Iterator[Any]:
-    """Yield the flow plus random errors of its stated size. ``options`` are those of `ensemble` that were given."""
+def check_unused(**options: object) -> None:
+    """Refuse the options of `ensemble` that describe a fill, unless they have their default."""
+    for name, value in options.items():
+        if value is not None and not (name == "method" and value == "kriging"):
+            raise ValueError(f"Got {name}= for a flow from reconstruct, which has its own errors; leave it out.")
+
+
+def redrawn(contents: Contents, members: int, rng: Seed | None, progress: bool | None) -> Iterator[Any]:
+    """Yield the flow plus random errors of its stated size, in a container like its own."""
     from .._motion.scatter import Scatter
 
-    if unused := options.keys() - {"rng", "progress"}:
-        raise ValueError(f"Got {min(unused)}= for a flow from reconstruct, which has its own errors; leave it out.")
     stacks = contents.parts[0]
     report = paired(*(stack.report for stack in stacks)) if len(contents.parts) == 1 and len(stacks) == 2 else None
     if report is None or report.error is None:
         raise ValueError("Got only a part of a flow from reconstruct, or a sum without errors; give the FlowField.")
-    stack, method, seed = stacks[0], report.method, check_seed(options.get("rng"))
+    stack, method, seed = stacks[0], report.method, check_seed(rng)
     if "vf_mean" in stack.cards:
         raise ValueError("Got a time mean, whose errors no ensemble draws; give the series, and average each member.")
     if stack.count > MOST_FRAMES:
@@ -44,7 +50,7 @@ def redrawn(contents: Contents, members: int, options: dict[str, Any]) -> Iterat
     times = np.zeros(1) if stack.seconds is None else (stack.seconds - stack.seconds[0]) / method.step
     frames = np.array([plane(frame) for frame in stack.split(skill)])
     scatter = Scatter(np.array(method._variances), times, frames, report.periodic)
-    with progress_bar(members, options.get("progress"), "Drawing") as advance:
+    with progress_bar(members, progress, "Drawing") as advance:
         for member in range(members):
             draw = scatter.draw(np.random.default_rng([seed, member]))
             values = [flow[axis] + errors[axis] * stack.join(list(draw[:, axis])) for axis in range(2)]

@@ -32,23 +32,24 @@ def series_in(
 
 def check_series(series: Sequence[FrameInputs], window: int) -> None:
     """Refuse frames that do not follow one another in time on one grid, in one unit."""
-    frames, remedy = [inputs.components[0] for inputs in series], f"Got window={window}, but"
+    frames, got = [inputs.components[0] for inputs in series], f"Got window={window}, but"
     times = [frame.seconds for frame in frames]
-    if times.count(None) not in (0, len(times)) or (None not in times and len(set(times)) < len(times)):
+    undated = times.count(None) == len(times)
+    if not undated and (None in times or len(set(times)) < len(times)):
         raise ValueError(
-            f"{remedy} some frames have no time, or the same as another; give each its own, or pass window=0."
+            f"{got} some frames have no time, or the same as another; give each its own, or pass window=0."
         )
     if len({tuple(frame.unit for frame in inputs.components) for inputs in series}) > 1:
-        raise ValueError(f"{remedy} the frames have different units; give them one, or pass window=0.")
+        raise ValueError(f"{got} the frames have different units; give them one, or pass window=0.")
     grids = [frame.grid for frame in frames if frame.grid]
-    apart = next((number for number, frame in enumerate(frames) if frame.shape != frames[0].shape), None)
-    if apart is None and len(grids) == len(frames):
-        if None in times:
-            apart = next((number for number, grid in enumerate(grids) if not same_numbers(grid, grids[0])), None)
+    apart = any(frame.shape != frames[0].shape for frame in frames)
+    if not apart and len(grids) == len(frames):
+        if undated:
+            apart = not all(same_numbers(grid, grids[0]) for grid in grids)
         elif not all(grid.turning is Turning.FOLLOWING and grid.span for grid in grids):  # as `track` left them
-            apart = as_one_series([grids[index] for index in time_order(series)])[1]
-    if apart is not None:
-        raise ValueError(f"{remedy} the frames lie on different grids; put them on one, or pass window=0.")
+            apart = as_one_series([grids[index] for index in time_order(series)])[1] is not None
+    if apart:
+        raise ValueError(f"{got} the frames lie on different grids; put them on one, or pass window=0.")
 
 
 def time_order(series: Sequence[FrameInputs]) -> list[int]:

@@ -8,6 +8,7 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.animation import FFMpegWriter, PillowWriter
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -15,7 +16,8 @@ from .._notices import require
 from . import arrows, corks, errors, streamlines
 from .axes import Still, add_axes, figure_size
 
-KINDS: dict[str, tuple[Any, Any]] = {
+# How each kind of picture is drawn, and how its scales are found
+KINDS: dict[str, tuple[Callable[..., Axes], Callable[..., dict[str, Any]]]] = {
     "arrows": (arrows.draw_arrows, arrows.scales),
     "lic": (streamlines.draw_streamlines, streamlines.scales),
     "error": (errors.draw_error, errors.scales),

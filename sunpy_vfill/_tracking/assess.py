@@ -116,12 +116,11 @@ def assess(
         after = shifts(late)[:, 0] if len(late) > 1 else None
         advance(3)
     gains = (drifted - plain).sum(axis=0) / np.sqrt(2) / DRIFT
-    unseen = sample.images[late.start - 1 : late.start + 1] if late else None
-    if unseen is not None and sample.grids:  # from a usual step to that of this pair
+    unseen = sample.images[late.start - 1 : late.start + 1] if late else None  # the pair between the halves
+    length = 1.0
+    if late and sample.grids:
         steps = np.diff([grid.time for grid in sample.grids])
         length = steps[late.start - 1] / np.median(steps)
-    else:
-        length = 1.0
     return score_table(Trials(sample.images[: early.stop], sample.unit, gains, plain[:, -1], after, unseen, length))
 
 

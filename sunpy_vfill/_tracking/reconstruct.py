@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Literal
 
 import astropy.units as u
@@ -138,9 +139,13 @@ def check_shape(shape: tuple[int, ...]) -> None:
 
 def solved_flow(runs: Sequence[Batch], advance: Callable[[float], None]) -> FlowField:
     """Return the flow of some batches, solved now."""
+
+    def progress(done: int, share: float) -> None:
+        advance((done + share) / len(runs))
+
     frames: list[Solved] = []
     for number, batch in enumerate(runs):
-        with Workers(progress=lambda share, done=number: advance((done + share) / len(runs))) as workers:  # type: ignore[misc]
+        with Workers(progress=partial(progress, number)) as workers:
             frames += batch.solve(workers)
     return flow_of(_own_pairs(runs), frames, runs[0])
 

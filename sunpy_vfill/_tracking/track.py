@@ -3,7 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 import dask
@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from .._containers import is_lazy
+from .._coordinates.keys import Cards
 from .._coordinates.scale import pixel_sizes, pixel_steps
 from .._flow.build import components
 from .._flow.field import FlowField
@@ -148,10 +149,12 @@ def track_pairs(pairs: Sequence[ImagePair], settings: Settings, lazy: bool, prog
                 notes.append(note)
     if not lazy:
         announce(labels, notes, alone)
-    cards: dict[str, Any] = {"vf_sigma": float(settings.sigma), "vf_avg": int(settings.average)}
+    cards: Cards = {"vf_sigma": float(settings.sigma), "vf_avg": int(settings.average)}
     cards |= {"vf_step": int(settings.step), "vf_align": first.reproject}
-    cards |= {} if settings.threshold is None else {"vf_tthr": str(settings.threshold)}
-    cards |= {} if settings.kr is None else {"vf_kr": float(settings.kr)}
+    if settings.threshold is not None:
+        cards["vf_tthr"] = str(settings.threshold)
+    if settings.kr is not None:
+        cards["vf_kr"] = float(settings.kr)
     return FlowField(*components(flows[:, 0] if alone else flows, [pair.grid for pair in pairs], SPEED, cards))
 
 

@@ -1,16 +1,16 @@
 """A fill against the known truth."""
 
-from typing import Any
-
+import astropy.units as u
 import numpy as np
 
-from .._containers import plane, unwrap
+from .._containers import Contents, plane, unwrap
 from .._coordinates import same_numbers
 from .._pipeline.plan import spread
 from .._pipeline.trials.scores import correlation, ratio
+from .._types import Fillable, Mask
 
 
-def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
+def compare(truth: Fillable, filled: Fillable, gaps: Mask) -> dict[str, float | u.Quantity]:
     """
     Score a fill against the truth.
 
@@ -48,13 +48,7 @@ def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
     if gaps is None:
         raise TypeError("Got gaps=None; give booleans that are True where a pixel was filled.")
     unit = first.unit
-
-    def stacked(frames: list[Any]) -> np.ndarray:
-        """Return (components, frames, y, x) in one unit."""
-        images = [[part.image(unit) for part in frame] for frame in frames]
-        return np.stack(images, axis=1)
-
-    true, guess = (stacked(contents.frames()) for contents in all_contents)
+    true, guess = (_stacked(contents, unit) for contents in all_contents)
     known = np.isfinite(true).all(axis=0)
     where = known & [plane(image) for image in spread("gaps", gaps, [part[0] for part in all_contents[0].parts])]
     if not where.any():
@@ -62,15 +56,19 @@ def compare(truth: Any, filled: Any, gaps: Any) -> dict[str, Any]:
     if missing := np.count_nonzero(~np.isfinite(guess).all(axis=0) & known):
         raise ValueError(f"filled still has {missing} gaps where the truth is known; fill them, or mask the truth.")
     names = ["correlation"] if len(true) == 1 else ["correlation_x", "correlation_y"]
-    scores: dict[str, Any] = {name: correlation(a[known], b[known]) for name, a, b in zip(names, true, guess)}
+    scores = {name: correlation(a[known], b[known]) for name, a, b in zip(names, true, guess)}
     if len(true) == 2:
         a, b = _divergence(true), _divergence(guess)
-        scores["correlation_divergence"] = (
-            correlation(a[np.isfinite(a)], b[np.isfinite(a)]) if np.isfinite(a).any() else np.nan
-        )
+        defined = np.isfinite(a)
+        scores["correlation_divergence"] = correlation(a[defined], b[defined]) if defined.any() else np.nan
     rms = float(np.sqrt(np.mean((guess - true)[:, where] ** 2)))
     baseline = np.sqrt(np.mean((true[:, where] - true[:, known].mean(axis=1, keepdims=True)) ** 2))
     return scores | {"rms": rms if unit is None else rms * unit, "error": ratio(rms, baseline)}
+
+
+def _stacked(contents: Contents, unit: u.UnitBase | None) -> np.ndarray:
+    """Return (components, frames, y, x) in one unit."""
+    return np.stack([[part.image(unit) for part in frame] for frame in contents.frames()], axis=1)
 
 
 def _divergence(flow: np.ndarray) -> np.ndarray:

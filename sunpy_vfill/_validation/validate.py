@@ -3,18 +3,19 @@
 import numbers
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from .._containers import unwrap
-from .._methods import resolve
+from .._methods import Method, resolve
 from .._notices import warn
 from .._pipeline.plan import plan_frames
 from .._pipeline.trials.choice import CANDIDATES, auto_window, candidates, ranking, sample_frames, try_methods
-from .._pipeline.trials.holdout import DEPTH_EDGES, FEWEST, depth_class
+from .._pipeline.trials.holdout import DEPTH_EDGES, FEWEST, Trials, depth_class
 from .._pipeline.trials.scores import real_weights, score, with_next_frame
+from .._types import Domain, Fillable, ImagesOrList, Mask, Outliers, Seed
 
 UNTESTED = 0.01  # the share of the gaps that may be deeper than any hidden pixel without a warning
 AGREEING = 0.7  # a correlation between consecutive frames, below which much of the measurements may be noise
@@ -25,18 +26,18 @@ MEANING = (
 
 
 def validate(
-    data: Any,
+    data: Fillable,
     *,
-    methods: Sequence[Any] = CANDIDATES,
-    mask: Any = None,
-    magnetogram: Any = None,
-    threshold: Any = None,
-    outliers: Any = None,
-    domain: Any = None,
+    methods: Sequence[str | Method] | str | Method = CANDIDATES,
+    mask: Mask | None = None,
+    magnetogram: ImagesOrList | None = None,
+    threshold: u.Quantity | None = None,
+    outliers: Outliers | None = None,
+    domain: Domain | None = None,
     periodic: bool | tuple[bool, bool] = False,
-    guide: Any = None,
+    guide: ImagesOrList | None = None,
     rounds: int | None = None,
-    rng: Any = None,
+    rng: Seed | None = None,
     progress: bool | None = None,
 ) -> QTable:
     """
@@ -93,7 +94,8 @@ def validate(
     >>> table.meta["best"]
     'kriging'
     """
-    settings = [resolve(method) for method in (methods if isinstance(methods, list | tuple) else [methods])]
+    listed = methods if isinstance(methods, Sequence) and not isinstance(methods, str) else [methods]
+    settings = [resolve(method) for method in listed]
     if not settings:
         raise ValueError("Got methods=[]; name at least one.")
     if rounds is not None and (not isinstance(rounds, numbers.Integral) or rounds < 1):
@@ -122,44 +124,55 @@ def validate(
     if trials is None:
         raise ValueError(f"data needs gaps, and {FEWEST} measured pixels, to be validated; pass mask or magnetogram.")
     names = [method._name if method == type(method)() else repr(method) for method in settings]
-    hidden, real = depth_class(trials.depths), depth_class(trials.gap_depths)
-    labels = ["1", *(f"{low}-{high}" for low, high in pairwise(DEPTH_EDGES)), f">{DEPTH_EDGES[-1]}"]
-    order, weights = ranking(trials), real_weights(trials)
-    rows = [
-        {"method": names[index], "depth": "all", "gaps": len(real), "hidden": len(hidden)}
-        | score(trials, index, weights)
-        for index in order
-    ]
-    for index in order:
-        for number in np.unique(hidden):
-            counts: dict[str, Any] = {
-                "gaps": np.count_nonzero(real == number),
-                "hidden": np.count_nonzero(hidden == number),
-            }
-            rows.append(
-                {"method": names[index], "depth": labels[number]} | counts | score(trials, index, hidden == number)
-            )
-
-    deepest, tested = float(trials.gap_depths.max()), float(trials.depths.max())
-    untested = float(np.mean(trials.gap_depths > tested))
-    meta = {"best": names[order[0]], "seed": plan[0].seed, "deepest_gap": deepest, "deepest_tested": tested}
-    agreement = with_next_frame(trials, trials.truth, weights)
-    meta |= {"untested_share": untested, "agreement": agreement, "meaning": MEANING}
-    table = QTable(rows, meta=meta)
-    if (unit := contents.parts[0][0].unit) is not None:
-        table["rms"] = table["rms"] * unit
-    for column in table.colnames[4:]:
-        table[column].info.format = ".3g" if column == "rms" else ".3f"
-    if untested > UNTESTED:
-        warn(
-            f"{untested:.0%} of the gaps are deeper than anything that could be tested: they reach {deepest:.0f} "
-            f"pixels, and the hidden patches {tested:.0f}. Expect larger errors there than the table shows."
-        )
-    if "vf_sigma" in contents.parts[0][0].cards or agreement < min(AGREEING, table["correlation"][0]):
-        frames = "" if np.isnan(agreement) else f" Consecutive frames agree only to {agreement:.2f}; see next_frame."
-        if not agreement >= AGREEING:
-            warn(f"{MEANING}{frames}")
+    table = _table(trials, names, contents.parts[0][0].unit)
+    table.meta["seed"] = plan[0].seed
+    _warn_of_limits(table, tracked_here="vf_sigma" in contents.parts[0][0].cards)
     for name, converged in zip(names, trials.converged):
         if not converged:
             warn(f"The solver of {name} has not converged, so its scores may be wrong. Raise max_iterations.")
     return table
+
+
+def _table(trials: Trials, names: Sequence[str], unit: u.UnitBase | None) -> QTable:
+    """Return each method's scores over all depths, and then at each depth."""
+    hidden, real = depth_class(trials.depths), depth_class(trials.gap_depths)
+    labels = ["1", *(f"{low}-{high}" for low, high in pairwise(DEPTH_EDGES)), f">{DEPTH_EDGES[-1]}"]
+    order, weights = ranking(trials), real_weights(trials)
+
+    def row(method: int, depth: str, gaps: int, tested: int, weights: np.ndarray) -> dict[str, object]:
+        scores = score(trials, method, weights)
+        return {"method": names[method], "depth": depth, "gaps": gaps, "hidden": tested, **scores}
+
+    rows = [row(method, "all", len(real), len(hidden), weights) for method in order]
+    for method in order:
+        for number, count in zip(*np.unique(hidden, return_counts=True)):
+            rows.append(row(method, labels[number], int(np.sum(real == number)), count, hidden == number))
+    meta = {
+        "best": names[order[0]],
+        "deepest_gap": float(trials.gap_depths.max()),
+        "deepest_tested": float(trials.depths.max()),
+        "untested_share": float(np.mean(trials.gap_depths > trials.depths.max())),
+        "agreement": with_next_frame(trials, trials.truth, weights),
+        "meaning": MEANING,
+    }
+    table = QTable(rows, meta=meta)
+    if unit is not None:
+        table["rms"] = table["rms"] * unit
+    for column in table.colnames[4:]:
+        table[column].info.format = ".3g" if column == "rms" else ".3f"
+    return table
+
+
+def _warn_of_limits(table: QTable, tracked_here: bool) -> None:
+    """Warn of gaps that are deeper than the test, and of figures that may rest on a tracker's noise."""
+    meta, agreement = table.meta, table.meta["agreement"]
+    if meta["untested_share"] > UNTESTED:
+        warn(
+            f"{meta['untested_share']:.0%} of the gaps are deeper than anything that could be tested: they reach "
+            f"{meta['deepest_gap']:.0f} pixels, and the hidden patches {meta['deepest_tested']:.0f}. Expect larger "
+            "errors there than the table shows."
+        )
+    if tracked_here and np.isnan(agreement):
+        warn(MEANING)
+    elif agreement < AGREEING and (tracked_here or agreement < table["correlation"][0]):
+        warn(f"{MEANING} Consecutive frames agree only to {agreement:.2f}; see next_frame.")

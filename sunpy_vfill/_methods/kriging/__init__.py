@@ -63,18 +63,16 @@ class Kriging(Method):
         return self.denoise
 
     def _fill_frames(self, frames: Sequence[GappyFrame]) -> list[GapValues]:
-        from .process import best_process
+        from .process import Process
 
-        process = best_process(frames, self.max_iterations)
-        results = list(zip(process.mean(), process.error()))
-        return [
-            GapValues(mean, error=error, converged=process.converged, guides=process.guides) for mean, error in results
-        ]
+        process = Process(frames, self.max_iterations)
+        results, guides = list(zip(process.mean(), process.error())), process.learnt.guides
+        return [GapValues(mean, error=error, converged=process.converged, guides=guides) for mean, error in results]
 
     def _draw(self, frames: Sequence[GappyFrame], members: int) -> list[GapValues]:
         """Return conditional realisations, with the rows of all members one after another."""
-        from .process import best_process
+        from .process import Process
 
-        process = best_process(frames, self.max_iterations)
+        process = Process(frames, self.max_iterations)
         results = [np.vstack(draws) for draws in zip(*process.realisations(members))]
-        return [GapValues(values, converged=process.converged, guides=process.guides) for values in results]
+        return [GapValues(values, converged=process.converged, guides=process.learnt.guides) for values in results]

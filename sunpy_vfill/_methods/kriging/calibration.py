@@ -56,7 +56,7 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
 
     levels, wanted = hardness(misses.variances.T), hardness(variances)
     knots = np.arange(wanted.min(), wanted.max() + STEP, STEP).clip(levels.min(), levels.max())
-    wanted = (wanted - wanted.min()) / STEP
+    among_knots = (wanted - wanted.min()) / STEP
     rows, columns = misses.places.T
     blocks = rows // BLOCK * divergence.shape[1] + columns // BLOCK
     density = ndimage.gaussian_filter(block_means(frame.measured, BLOCK), 1.5) + 0.05
@@ -77,7 +77,8 @@ def calibrate(frame: GappyFrame, misses: Misses, divergence: np.ndarray, varianc
 
     def scale(span: slice) -> None:
         place = (np.array(np.divmod(pixels[span], frame.gaps.shape[1])) + 0.5) / BLOCK - 0.5
-        deviations[:, span] *= np.exp(ndimage.map_coordinates(logs, [wanted[span], *place], order=1, mode="nearest"))
+        log_factor = ndimage.map_coordinates(logs, [among_knots[span], *place], order=1, mode="nearest")
+        deviations[:, span] *= np.exp(log_factor)
 
     frame.workers.map(scale, spans(len(pixels), 2**15))
     return deviations

@@ -38,7 +38,8 @@ def fit(
     if not wary:  # a small feature would be missed by chance
         chosen = np.union1d(chosen, np.argsort(np.abs(values).max(axis=1), kind="stable")[-PER_OCTAVE:])
     sample, logs = pyramid.predecessors([Wish(NEIGHBOURS), *ACROSS], chosen), posterior.centre
-    for rows in [sample[::4].copy(), sample] if len(sample) > 4 * PER_OCTAVE else [sample]:
+    stages = [sample[::4].copy(), sample] if len(sample) > 4 * PER_OCTAVE else [sample]  # a part gets close quickly
+    for rows in stages:
         cost, gradient, curvature = posterior(logs, rows)
         damping = 0.1
         for _ in range(MAX_ROUNDS):

@@ -90,10 +90,8 @@ def _promote(points: np.ndarray, layout: np.ndarray, blocks: np.ndarray, levels:
                 rival = blocks[frame, place]
                 if rival >= 0:
                     ours = (2 * (y % size) - size) ** 2 + (2 * (x % size) - size) ** 2
-                    if (
-                        ours
-                        >= (2 * (points[rival, 1] % size) - size) ** 2 + (2 * (points[rival, 2] % size) - size) ** 2
-                    ):
+                    theirs = (2 * (points[rival, 1] % size) - size) ** 2 + (2 * (points[rival, 2] % size) - size) ** 2
+                    if ours >= theirs:
                         continue
                     levels[rival] = level - 1
                 blocks[frame, place], levels[point] = point, level

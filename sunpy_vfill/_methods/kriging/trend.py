@@ -22,12 +22,12 @@ ALONG_X, ALONG_Y, VALUE = (0, 1), (1, 0), (0, 0)
 
 def guided_trend(
     frames: Sequence[GappyFrame], at: np.ndarray, values: np.ndarray, whitener: Whitener, order: np.ndarray
-) -> tuple[np.ndarray, frozenset[int]] | None:
+) -> tuple[np.ndarray | None, frozenset[int]]:
     """
     Regress the measurements on smoothed guides and their gradients, by generalised least squares.
 
     Groups of terms enter one at a time, the best first, while the data support them. Returns the trend
-    (components, frames, y, x) and the guides in it, or None if no group did.
+    (components, frames, y, x), which is None if no group entered, and the numbers of the guides in it.
     """
     frame, guides = frames[0], [np.array(images) for images in zip(*(frame.guides for frame in frames))]
     guides = [standardise(guide.reshape(1, -1))[0].reshape(guide.shape) for guide in guides]
@@ -41,7 +41,7 @@ def guided_trend(
 
     target = whitened(values)
     if not target.any():  # constant measurements leave nothing to explain
-        return None
+        return None, frozenset()
     design = np.array(
         frame.workers.map(lambda term: whitened(_image(frame, guides, term).reshape(len(term[2]), -1)[:, at].T), terms)
     )
@@ -72,7 +72,7 @@ def guided_trend(
             break
         strengths = best
     if not strengths.any():
-        return None
+        return None, frozenset()
     coefficients = evidence(strengths)[1] / lengths
     parts = (weight * _image(frame, guides, term) for weight, term in zip(coefficients, terms) if weight)
     return sum(parts, np.zeros(())), frozenset(term[0] for weight, term in zip(coefficients, terms) if weight)

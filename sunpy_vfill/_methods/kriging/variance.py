@@ -47,11 +47,15 @@ def variances(
     logs = left_over(tiles, 1)
     checked = np.random.default_rng(0).permutation(len(tiles))[: min(CHECKED, len(tiles) // 16 + 8)]
     counted = wanted[_pixels(tiles[checked], wanted.shape)]
-    counted |= not counted.any()
-    levels, gains = logs[checked][counted].ravel(), (left_over(tiles[checked], MORE) - logs[checked])[counted].ravel()
+    if not counted.any():
+        counted[:] = True
+    levels = logs[checked][counted].ravel()
+    gains = left_over(tiles[checked], MORE)[counted].ravel() - levels
     knots = np.arange(levels.min(), levels.max() + 1)
     weights = np.exp(-np.abs(levels - knots[:, None]) * 2)
-    found = np.exp(logs + np.interp(logs, knots, (weights * gains).sum(axis=1) / weights.sum(axis=1)), dtype=np.float32)
+    gain_at_knots = (weights * gains).sum(axis=1) / weights.sum(axis=1)
+    found = np.exp(logs + np.interp(logs, knots, gain_at_knots), dtype=np.float32)
+
     result = np.zeros((*wanted.shape, components), np.float32)
     for stride in np.unique(tiles[:, 2]):
         chosen = tiles[:, 2] == stride
@@ -63,9 +67,8 @@ def variances(
 def _pixels(tiles: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Return y and x of the pixels at which each tile is worked out, as (tiles, pixels)."""
     down, across = np.divmod(np.arange(TILE**2), TILE)
-    return np.minimum(tiles[:, :1] + down * tiles[:, 2:], shape[0] - 1), np.minimum(
-        tiles[:, 1:2] + across * tiles[:, 2:], shape[1] - 1
-    )
+    top, left, stride = tiles.T[..., None]
+    return np.minimum(top + down * stride, shape[0] - 1), np.minimum(left + across * stride, shape[1] - 1)
 
 
 def _present(pyramid: Pyramid, frame: int, wishes: list[Wish]) -> list[Wish]:
@@ -80,12 +83,14 @@ def _tiling(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Return each tile's top, left and stride. Far from any measurement, every second pixel tells the variance."""
     needed = block_sums(wanted, TILE) > 0
     near = block_sums(ndimage.maximum_filter(block_sums(measured, TILE), 3, mode="wrap"), 2) > 0
-    near |= not near.any()
+    if not near.any():
+        near[:] = True
     small = needed & near.repeat(2, 0).repeat(2, 1)[: needed.shape[0], : needed.shape[1]]
-    kinds = (small, 1), ((block_sums(needed, 2) > 0) & ~near, 2)
-    return np.ascontiguousarray(
-        np.vstack([np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in kinds])
-    )
+    large = (block_sums(needed, 2) > 0) & ~near
+    rows = [
+        np.insert(np.argwhere(chosen) * TILE * stride, 2, stride, axis=1) for chosen, stride in ((small, 1), (large, 2))
+    ]
+    return np.ascontiguousarray(np.vstack(rows))
 
 
 @inner_kernel

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import dask
 import numpy as np
@@ -13,6 +12,7 @@ from ..._gaps.survey import FrameInputs, survey
 from ..._methods import MMC, Kriging, Method, resolve
 from ..._notices import progress_bar
 from ..._numerics.workers import Workers
+from ..._types import Promise
 from ..windows import series_in, steps_in_time, windows
 from .holdout import Trials, hold_out, testable
 from .scores import real_weights, score
@@ -55,16 +55,9 @@ def try_methods(
         for plan, place in samples:
             frames = [survey(inputs, workers, Counter())[0] for inputs in plan]
             if testable(frames[place]):
-                timed = zip(frames, steps_in_time(plan))
-                tests.append(
-                    (
-                        [
-                            replace(frame, time=time, context=number != place)
-                            for number, (frame, time) in enumerate(timed)
-                        ],
-                        place,
-                    )
-                )
+                for number, time in enumerate(steps_in_time(plan)):
+                    frames[number] = replace(frames[number], time=time, context=number != place)
+                tests.append((frames, place))
         return hold_out(tests, methods, rounds, advance) if tests else None
 
 
@@ -75,7 +68,7 @@ def ranking(trials: Trials) -> np.ndarray:
     return np.argsort(np.maximum(errors, (1 + TIE) * errors.min()), kind="stable")
 
 
-def choose(contents: Contents, plan: Sequence[FrameInputs], window: int, progress: bool | None) -> Any:
+def choose(contents: Contents, plan: Sequence[FrameInputs], window: int, progress: bool | None) -> Method | Promise:
     """Return the winning method, or for lazy data a promise of it."""
     samples = sample_frames(contents, plan, window)
     return dask.delayed(_winner)(samples, window, False) if contents.lazy else _winner(samples, window, progress)

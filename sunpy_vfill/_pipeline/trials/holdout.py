@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,13 +70,8 @@ def hold_out(
             guesses.append([np.nan_to_num(answer.values[:, where] - mean) * factors for answer in fills])
             # What is predicted here is a measurement, so its own noise is part of the error.
             noise = 0 if gappy.noise is None else gappy.noise[:, hidden[gappy.measured]]
-            unknown = np.full(truth[-1].shape, np.nan)
-            errors.append(
-                [
-                    unknown if answer.error is None else np.hypot(answer.error[:, where], noise) * factors
-                    for answer in fills
-                ]
-            )
+            stated = [answer.values * np.nan if answer.error is None else answer.error for answer in fills]
+            errors.append([np.hypot(error[:, where], noise) * factors for error in stated])
             advance(len(depths) / (rounds * len(tests)))
     joined = [np.concatenate(arrays, axis=-1) for arrays in (gap_depths, depths, truth, later, guesses, errors)]
     return Trials(joined[0], joined[1], joined[2], joined[3], joined[4], joined[5], converged)
@@ -93,6 +88,11 @@ def _without(frame: GappyFrame, hidden: np.ndarray) -> GappyFrame:
     return replace(
         frame, values=frame.values[:, kept], noise=noise, measured=frame.measured & ~hidden, gaps=frame.gaps | hidden
     )
+
+
+def _box(start: np.ndarray, stop: np.ndarray) -> tuple[slice, slice, slice]:
+    """Return the index of a rectangle in every frame."""
+    return np.s_[:, start[0] : stop[0], start[1] : stop[1]]
 
 
 def _hide(frames: list[GappyFrame], place: int, depth: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -115,8 +115,7 @@ def _hide(frames: list[GappyFrame], place: int, depth: np.ndarray, rng: np.rando
             radius = 1.5 * depth[*source] - 1
             low = np.minimum(int(radius), np.minimum(source, target))
             high = np.minimum(int(radius) + 1, depth.shape - np.maximum(source, target))
-            boxes: Any = [(..., *map(slice, centre - low, centre + high)) for centre in (source, target)]
-            there, here = boxes
+            there, here = _box(source - low, source + high), _box(target - low, target + high)
             y, x = np.ogrid[-low[0] : high[0], -low[1] : high[1]]
             patch = gaps[there] & (y**2 + x**2 <= radius**2) & measured[here] & ~hidden[here]
             count = int(np.count_nonzero(patch[place]))

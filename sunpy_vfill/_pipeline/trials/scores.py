@@ -1,7 +1,5 @@
 """Measures of a fill against the truth."""
 
-from typing import Any
-
 import numpy as np
 
 from .holdout import DEPTH_EDGES, Trials, depth_class
@@ -12,11 +10,11 @@ FEWEST = 10  # hidden pixels that a class of depth needs to stand on its own
 def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Return Pearson's coefficient, or NaN if either side is constant."""
     first, second = (side - np.average(side, weights=weights) for side in (first, second))
-    product, *squares = (np.average(a * b, weights=weights) for a, b in ((first, second), (first,) * 2, (second,) * 2))
-    return ratio(product, np.sqrt(squares[0] * squares[1]))
+    squares = np.average(first**2, weights=weights) * np.average(second**2, weights=weights)
+    return ratio(np.average(first * second, weights=weights), np.sqrt(squares))
 
 
-def ratio(top: Any, bottom: Any) -> float:
+def ratio(top: float, bottom: float) -> float:
     """Divide, with NaN where that means nothing."""
     return float(top / bottom) if bottom > 0 else np.nan
 
@@ -48,10 +46,13 @@ def score(trials: Trials, method: int, weights: np.ndarray) -> dict[str, float]:
 
     rms = np.sqrt(mean((guess - truth) ** 2))
     relative = ratio(rms, np.sqrt(mean(truth**2)))
-    return {
+    scores = {
         "error": relative,
         "rms": rms,
         "correlation": float(np.mean([correlation(*pair, weights) for pair in zip(truth, guess)])),
         "skill": 1 - relative**2,
         "coverage": mean(np.abs(guess - truth) <= 1.96 * error) if np.isfinite(error).any() else np.nan,
-    } | ({"next_frame": with_next_frame(trials, guess, weights)} if np.isfinite(trials.later).any() else {})
+    }
+    if np.isfinite(trials.later).any():
+        scores["next_frame"] = with_next_frame(trials, guess, weights)
+    return scores
