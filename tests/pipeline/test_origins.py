@@ -64,9 +64,10 @@ def test_a_rule_that_discards_much_is_warned_of():
         vf.inpaint(gappy(), outliers=0.28)
 
 
-def test_the_report_says_which_guides_were_used():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_report_says_which_guides_were_used(seed):
     flow, magnetogram, dopplergram = vf.sample.scene((64, 64))
-    noise = np.random.default_rng(0).normal(size=(64, 64))
+    noise = np.random.default_rng(seed).normal(size=(64, 64))
     flow.inpaint(method="kriging", magnetogram=magnetogram, guide=[noise, dopplergram]).save("flow.fits")
     report = vf.read_flow("flow.fits").report
     assert report.guides == (False, True)

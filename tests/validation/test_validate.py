@@ -42,7 +42,7 @@ def test_the_estimate_follows_the_true_error_and_auto_takes_the_best(gaps):
 def test_white_noise_has_no_skill_as_hidden_pixels_do_not_leak():
     noise = np.random.default_rng(1).normal(size=(100, 100)) * u.m / u.s
     table = vf.validate(noise, mask=scattered((100, 100)), methods=["kriging", vf.MMC(walks=9)], rng=1)
-    assert table["skill"][0] == pytest.approx(0, abs=0.02)
+    assert -0.04 < table["skill"][0] < 0.005  # a fit to noise costs a little
     assert table["method"][1].startswith("MMC(walks=9")
     assert u.isclose(table["rms"][0], 1 * u.m / u.s, rtol=0.05)
 

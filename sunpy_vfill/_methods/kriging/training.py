@@ -36,14 +36,10 @@ class Training:
         self.stated = self._stated_variances()
 
         self._fit(nearest)
-        self.guides, self.trend = frozenset[int](), None
+        self.guides: frozenset[int] = frozenset()
+        self.trend: np.ndarray | None = None
         if frames[0].guides:
-            self.trend, self.guides = guided_trend(frames, self.at, self.values, self.whitener, self.pyramid.order)
-        if self.trend is not None:
-            self.trend -= self.at_points(self.trend)[evenly].mean(axis=0)[:, None, None, None]
-            self.values -= self.at_points(self.trend)
-            del self.stationary, self.whitener  # to make room for the next
-            self._fit(nearest)
+            self._remove_trend(nearest, evenly)
         self.workers.progress(0.3)
         self._adapt()
 
@@ -72,6 +68,22 @@ class Training:
         noise = self.nugget + self.stated
         self.stationary = stationary(self.spectrum, torus, self.memories, self.pyramid.points, noise)
         self.whitener = Whitener(self.stationary, nearest, self.workers)
+
+    def _remove_trend(self, nearest: np.ndarray, evenly: np.ndarray) -> None:
+        """
+        Take out what the guides predict, and fit the rest.
+
+        That is done twice, because the first covariance still holds the trend, and so misjudges what is chance.
+        """
+        whole = self.values
+        for _ in range(2):
+            trend, guides = guided_trend(self.frames, self.at, whole, self.whitener, self.pyramid.order)
+            if trend is None:
+                return
+            trend -= self.at_points(trend)[evenly].mean(axis=0)[:, None, None, None]
+            self.trend, self.guides, self.values = trend, guides, whole - self.at_points(trend)
+            del self.stationary, self.whitener  # to make room for the next
+            self._fit(nearest)
 
     def _adapt(self) -> None:
         """Adapt the model to each place, and keep the stationary one's misses for the calibration."""

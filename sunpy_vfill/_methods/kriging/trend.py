@@ -14,6 +14,7 @@ SMOOTHING = (0, 0.8, 1.6, 3.2, 6.4, 12.8)  # pixels
 EVIDENCE = 6.0  # the log Bayes factor that a group of terms must earn, so that a useless guide is left out
 TAILS = 4.0  # degrees of freedom
 LEAST_GAIN = 0.005  # of that log Bayes factor for each value, since in many values any flaw of the model is evident
+LEAST_SHARE = 0.05  # of what the groups before it earned, whose own flaws a useless group can partly mend
 STRENGTHS = 10.0 ** np.arange(-1, 7, 0.5)  # trial prior variances of the coefficients, against their errors
 
 Term = tuple[int, float, tuple[tuple[int, int] | None, ...]]  # guide, smoothing, and each component's derivative
@@ -60,7 +61,7 @@ def guided_trend(
         left = max(total - (coefficients * projection).sum(), 1e-12 * total)
         return -len(target) / 2 * np.log(left) - np.log(np.diagonal(matrix)).sum(), coefficients
 
-    strengths = np.zeros(len(groups))
+    strengths, earned = np.zeros(len(groups)), 0.0
     while not strengths.all():
         trials = [
             np.where(np.arange(len(groups)) == group, strength, strengths)
@@ -68,9 +69,10 @@ def guided_trend(
             for strength in STRENGTHS
         ]
         best = max(trials, key=lambda trial: evidence(trial)[0])
-        if not evidence(best)[0] > evidence(strengths)[0] + EVIDENCE + LEAST_GAIN * len(target):
+        gain = evidence(best)[0] - evidence(strengths)[0]
+        if not gain > EVIDENCE + LEAST_GAIN * len(target) + LEAST_SHARE * earned:
             break
-        strengths = best
+        strengths, earned = best, earned + gain
     if not strengths.any():
         return None, frozenset()
     coefficients = evidence(strengths)[1] / lengths
