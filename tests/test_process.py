@@ -19,11 +19,13 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 FILL = "import numpy as np, sunpy_vfill as vf; print(vf.inpaint(np.array([[1.0, np.nan, 1.0]]), method='harmonic'))"
 
 
+@pytest.mark.slow
 def test_importing_loads_neither_numba_nor_an_extra():
     code = "import sys, sunpy_vfill; print({'numba', 'pyflct', 'rlic', 'distributed', 'xarray'} & set(sys.modules))"
     assert python(code) == "set()"
 
 
+@pytest.mark.slow
 def test_kernels_are_cached(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
     code = "import sys; sys.stderr = sys.stdout; " + FILL.replace("'harmonic'", "'harmonic', progress=True")
@@ -33,6 +35,7 @@ def test_kernels_are_cached(tmp_path):
 
 
 @posix
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
     # A file in the place of each folder stops even root.
     shutil.copytree(PACKAGE, tmp_path / "sunpy_vfill", ignore=shutil.ignore_patterns("__pycache__"))
@@ -54,6 +57,7 @@ def test_calls_from_many_threads():
 
 
 @posix
+@pytest.mark.slow
 def test_a_forked_pool_after_a_call_in_the_parent():
     code = """
         import multiprocessing, threading, warnings
@@ -70,6 +74,7 @@ def test_a_forked_pool_after_a_call_in_the_parent():
 
 
 @posix
+@pytest.mark.slow
 def test_ctrl_c_stops_work_that_would_take_years():
     code = """
         import os, signal, threading
@@ -113,6 +118,7 @@ def test_a_layer_imports_only_those_below_it(layer):
                 assert not any(name in ast.unparse(node) for name in ("sunpy", "astropy", "ndcube")), file
 
 
+@pytest.mark.slow
 def test_old_machine_code_does_not_run_after_an_upgrade(tmp_path):
     shutil.copytree(PACKAGE, tmp_path / "sunpy_vfill", ignore=shutil.ignore_patterns("__pycache__"))
     folder = tmp_path / "sunpy_vfill" / "_methods"

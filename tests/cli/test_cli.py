@@ -161,6 +161,7 @@ def test_ctrl_c_keeps_what_is_finished(run, images, monkeypatch):
     assert "2 written, 2 skipped" in run("fill flows -o flows")[0]
 
 
+@pytest.mark.slow
 def test_a_cluster_writes_the_same_files(run, images, cluster):
     run("fill flows -o here --seed 1 --outliers median")
     run(f"fill flows -o there --seed 1 --outliers median --scheduler {cluster.scheduler_address}")

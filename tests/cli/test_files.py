@@ -95,6 +95,7 @@ def test_python_one_file_and_a_folder_give_the_same_flow(run, derotated):
     assert_one_flow(run, "b", "--threshold 80G", {"threshold": 80 * u.G})
 
 
+@pytest.mark.slow
 def test_and_so_they_do_for_real_hourly_magnetograms(run, data_folder):
     pytest.importorskip("pyflct")
     os.mkdir("b")
@@ -120,6 +121,7 @@ def test_a_bare_cube_becomes_a_mean_a_divergence_and_a_movie(run):
     assert Path("flow.gif").read_bytes().startswith(b"GIF")
 
 
+@pytest.mark.slow
 def test_a_folder_is_filled_with_a_window_as_its_series_is(run, images, cluster):
     line = "fill flows --method kriging --set window=2 --set denoise=true --magnetogram b --threshold 20G --seed 1 -o "
     run(line + "out")

@@ -5,6 +5,7 @@ import numpy as np
 import sunpy_vfill as vf
 
 
+@pytest.mark.slow
 def test_one_file_a_folder_and_python_agree_and_a_folder_resumes(run):
     os.mkdir("b")
     images = vf.sample.magnetograms(7, (32, 40))

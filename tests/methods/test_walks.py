@@ -52,6 +52,7 @@ def test_means_agree_with_the_plain_walk(gaps, periodic, settings, kind):
 
 
 @pytest.mark.parametrize("max_steps", [1, 7, 150, 1000, 4000])
+@pytest.mark.slow
 def test_the_chance_of_success_agrees_at_each_depth(max_steps):
     gaps = hole((4000, 25), np.s_[:], np.s_[1:])  # every row is the same experiment
     pixels = np.array([(2000, column) for column in range(1, 25)])
@@ -163,6 +164,7 @@ def test_the_papers_correlations_on_real_flows(hinode):
 
 
 @pytest.mark.parametrize("method", ["mmc", "harmonic"])
+@pytest.mark.slow
 def test_a_hole_over_nine_tenths_of_a_large_frame(method):
     field = np.pad(np.full((1944, 1944), np.nan, np.float32), 52, constant_values=((1, 3), (2, 2)))
     filled = vf.inpaint(field, method=method, rng=1)

@@ -77,6 +77,7 @@ def test_each_task_takes_one_thread(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["mmc", "kriging"])
+@pytest.mark.slow
 def test_processes_and_a_cluster_give_the_same_bits(cluster, method):
     expected, filled = (vf.inpaint(data, method=method, rng=1) for data in (DATA, lazy(DATA)))
     np.testing.assert_array_equal(filled.compute(scheduler="processes", num_workers=2), expected)
@@ -84,6 +85,7 @@ def test_processes_and_a_cluster_give_the_same_bits(cluster, method):
         np.testing.assert_array_equal(filled.compute(), expected)
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_part_way(cluster, tmp_path):
     marker = str(tmp_path / "killed")
 
@@ -100,6 +102,7 @@ def test_a_worker_is_killed_part_way(cluster, tmp_path):
     np.testing.assert_array_equal(vf.read_flow("flow.fits").vy.data, -vf.inpaint(DATA, rng=1))
 
 
+@pytest.mark.slow
 def test_real_frames_go_from_images_to_a_file_eagerly_and_on_a_cluster(cluster, data_folder):
     pytest.importorskip("pyflct")
     images = fits.getdata(data_folder / "hmi_continuum" / "cube_sunspot.fits")

@@ -70,6 +70,7 @@ def test_a_trackers_noise_is_not_taken_for_skill():
     assert (table["correlation"][0] > 0.95, table["next_frame"][0] < 0.6) == (True, True)
 
 
+@pytest.mark.slow
 def test_auto_finds_that_time_helps():
     steady = smooth((1, 28, 28), width=1) + 0.02 * smooth((5, 28, 28), 1, 0)
     _, report = vf.inpaint(steady, mask=scattered((5, 28, 28), 0.7), method="auto", rng=1, return_report=True)
