@@ -9,6 +9,7 @@ from helpers import scattered, smooth
 from scipy import stats
 
 import sunpy_vfill as vf
+from sunpy_vfill._methods.walks.walk import least_spare
 from benchmarks.cases import paper_mask
 
 
@@ -170,3 +171,12 @@ def test_a_hole_over_nine_tenths_of_a_large_frame(method):
     filled = vf.inpaint(field, method=method, rng=1)
     assert filled[60:80, 1000:1040].mean() == pytest.approx(1, abs=0.05)
     assert filled.mean() == pytest.approx(2, abs=0.01)
+
+
+@pytest.mark.parametrize(("walks", "needed"), [(100, 67), (10, 7), (1, 1), (400, 400), (1000, 1), (10**6, 666667)])
+def test_a_pixel_is_given_up_only_where_the_hypergeometric_law_leaves_no_hope(walks, needed):
+    made = np.arange(1, min(walks + 1, 100))
+    most = walks - needed - least_spare(walks, needed)[made]
+    law = stats.hypergeom(walks, walks - needed, made)
+    assert (law.sf(most) <= 1e-7).all()
+    assert (law.sf(most - 1) > 1e-7).all()

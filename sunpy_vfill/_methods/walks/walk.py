@@ -7,6 +7,7 @@ The few that then need attention are handled one by one. Casts to 32 bits keep N
 which would halve the lanes in a SIMD word, and unsigned indices spare the test for negative ones.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from .edges import bounce
 from .moves import CELL, CELLS, LATE, MEASURED, NEAR_WALL, PIXEL, TABLE_BITS, UNUSUAL, cell_codes, table, unpack
 
 LANES = 64  # so that a set of lanes is the bits of one word
+WATCHED = 100  # walks, within which a pixel may be given up early
+HOPELESS = 1e-7  # the chance, at each of those walks, that this befalls a pixel that would have succeeded
 
 # The lanes' state is one flat array with these offsets, which shows the compiler that the fields do not overlap.
 (
@@ -62,6 +65,7 @@ class Arena(NamedTuple):
     values: np.ndarray  # (measured pixels, components)
     walks: int
     needed: int
+    least_spare: np.ndarray  # as `least_spare` has it
     max_steps: int
     key: uint64
 
@@ -72,7 +76,8 @@ def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_ste
     numbers = np.cumsum(frame.measured, dtype=int32) - 1
     values = np.ascontiguousarray(frame.values.T)
     key = frame.seed.generate_state(1, uint64)[0]
-    arena = Arena(codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, walks, needed, max_steps, key)
+    rules = walks, needed, least_spare(walks, needed), max_steps
+    arena = Arena(codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, *rules, key)
     pixels, chosen = np.flatnonzero(frame.gaps), chosen[frame.gaps]
     means = np.full((len(frame.values), len(pixels)), np.nan)
 
@@ -88,16 +93,28 @@ def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_ste
     return means
 
 
+@lru_cache(maxsize=4)
+def least_spare(walks: int, needed: int) -> np.ndarray:
+    """
+    Return the failures that a pixel must still be able to afford after each number of walks, or else be given up.
+
+    A pixel that just succeeds has its failures in random order, so hardly ever do most of them come first.
+    """
+    allowed, failures = walks - needed, np.arange(WATCHED)
+    chances, least = np.where(failures == 0, 1.0, 0.0), np.zeros(WATCHED + 1, int32)
+    for made in range(min(walks, WATCHED - 1)):
+        failing = chances * (allowed - failures).clip(0) / (walks - made)
+        chances += np.roll(failing, 1) - failing
+        so_many_or_more = np.cumsum(chances[::-1])[::-1]
+        least[made + 1] = allowed - failures[so_many_or_more > HOPELESS][-1]
+    return least
+
+
 def _empty_lanes() -> Lanes:
     """Cut the lanes' arrays from one block that starts on a cache line, so that no SIMD word straddles two lines."""
     block = np.zeros(4 * END + 32 * LANES + 64, np.uint8)
     words = block[-block.ctypes.data % 64 :][: 4 * END + 32 * LANES].view(int64)
-    states, drawn, sums, fields = (
-        words[:LANES],
-        words[LANES : 2 * LANES],
-        words[2 * LANES : 4 * LANES],
-        words[4 * LANES :],
-    )
+    states, drawn, sums, fields = np.split(words, [LANES, 2 * LANES, 4 * LANES])
     fields = fields.view(int32)
     fields[JOB : JOB + LANES] = -1
     return Lanes(fields, states.view(uint64), sums.view(complex), drawn, drawn.view(int32))
@@ -152,6 +169,8 @@ def _run(arena: Arena, lanes: Lanes, busy: int, stop: np.ndarray) -> uint64:
             source, hit = uint32(arena.numbers[uint32(fields[PIXEL_NUMBER + lane])]), fields[CODE + lane] == MEASURED
             lanes.sums[lane] += complex(hit * arena.values[source, 0], hit * arena.values[source, -1])
             left, spare = fields[LEFT + lane] - 1, fields[SPARE + lane] - 1 + hit
+            if spare < arena.least_spare[uint32(min(arena.walks - left, WATCHED))]:
+                spare = -1
             fields[LEFT + lane], fields[SPARE + lane] = left, spare
             if left == 0 or spare < 0:
                 finished |= uint64(1) << uint64(lane)
