@@ -1,6 +1,7 @@
 import os
 
 import numpy as np
+import pytest
 
 import sunpy_vfill as vf
 

@@ -9,8 +9,8 @@ from helpers import scattered, smooth
 from scipy import stats
 
 import sunpy_vfill as vf
-from sunpy_vfill._methods.walks.walk import least_spare
 from benchmarks.cases import paper_mask
+from sunpy_vfill._methods.walks.walk import least_spare
 
 
 def hole(shape, rows, columns):
