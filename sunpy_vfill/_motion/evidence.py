@@ -22,7 +22,7 @@ BANDS = (0.7, 1.6)  # pixels: detail finer than each of these is shrunk where it
 SHRINK = 1.3  # times the noise's share of a band, as a local measure of that share is itself uncertain
 # Change that neither the flow nor pixel noise explains is shared by a whole feature, so it misleads more than noise of
 # its size would. Its variance counts this many times:
-DISTRUST = 8.0  # in the estimate, where caution costs little and keeps features that grow and fade out of the flow
+DISTRUST = 8.0  # at most in the estimate, where caution keeps features that grow and fade out of the flow
 HARM = 2.0  # and in the errors
 
 
@@ -65,8 +65,6 @@ def measure(
         return cells.nearby(cells.sums(squares * usable), NOISE_WINDOW) / count
 
     variance = np.maximum(local(rest**2), local(smooth_rest**2) / _band_gain(max(blur, GRAIN), np.inf))
-    # The local measure scatters about the pixel noise, so half as much again is let pass.
-    unexplained = (variance - 1.5 * pixel_noise).clip(0) if wary else 0
     if blur:
         mean, rest = _blurred(cells, mean, blur), smooth_rest
     else:
@@ -75,8 +73,11 @@ def measure(
     _sum_products(padded(mean, (2, 2), cells.periodic), rest, usable, cells.of_row, cells.of_column, sums)
     steepness = cells.nearby(sums[0] + sums[3], NOISE_WINDOW) / count
     within_cell = roughness**2 * (steepness + 0.01 * steepness.mean()) + 1e-30
-    feared = variance + (DISTRUST - 1) * unexplained + within_cell
-    real = variance + (HARM - 1) * unexplained if wary else feared
+    feared = real = variance + within_cell
+    if wary:
+        unexplained = (variance - 1.5 * pixel_noise).clip(0)  # the local measure scatters, so half as much again passes
+        feared = feared + (_distrust(unexplained, within_cell) - 1) * unexplained
+        real = variance + (HARM - 1) * unexplained
     design, correction = _factorised(sums / feared)
     x, y, growth = shift[:, : cells.shape[0], : cells.shape[1]]
     xx, xy, xs, yy, ys, ss = design
@@ -93,6 +94,17 @@ def no_evidence(cells: Cells) -> Evidence:
     """Return the evidence of a pair that says nothing."""
     zeros = np.zeros((10, *cells.shape), np.float32)
     return Evidence(zeros[:6], zeros[6:9], zeros[9], np.nan)
+
+
+def _distrust(unexplained: np.ndarray, within_cell: np.ndarray) -> float:
+    """
+    Return how many times unexplained change counts: as many as it exceeds the flow's own share at a usual feature.
+
+    In images that only move, what is unexplained is flow that has not been found yet, and caution would keep it so.
+    """
+    weights = within_cell.astype(float)  # which is large at features, so that quiet Sun has no say
+    usual = np.quantile((unexplained / weights).ravel(), 0.5, weights=weights.ravel(), method="inverted_cdf")
+    return float(np.clip(usual, HARM, DISTRUST))
 
 
 def _blurred(cells: Cells, image: np.ndarray, width: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from sunpy_vfill._motion.cells import Cells
+from sunpy_vfill._motion.evidence import DISTRUST, HARM, _distrust
 from sunpy_vfill._motion.images import Image
 from sunpy_vfill._motion.model import first_guess, modes_in_time
 from sunpy_vfill._motion.posterior import Posterior
@@ -72,3 +73,10 @@ def test_images_move_as_with_scipy_s_splines(wraps):
     expected = ndimage.map_coordinates(values, places, mode="grid-wrap" if wraps else "mirror")
     assert usable.all() == wraps
     np.testing.assert_allclose(moved[usable], expected[usable], atol=1e-4)
+
+
+@pytest.mark.parametrize(("changing", "expected"), [(np.s_[:5], DISTRUST), (np.s_[:1], HARM), (np.s_[5:], HARM)])
+def test_change_is_distrusted_if_most_features_show_it_however_few_they_are(changing, expected):
+    within_cell, unexplained = np.where(np.arange(200) < 5, 1.0, 1e-3), np.zeros(200)
+    unexplained[changing] = 20
+    assert _distrust(unexplained, within_cell) == expected
