@@ -134,7 +134,7 @@ class Report:
         values = dask.compute(*(getattr(self, name) for name in names))
         return replace(self, **dict(zip(names, values)))
 
-    def plot(self, axes: "Axes | None" = None, *, frame: int | None = None) -> "Axes":
+    def plot(self, axes: "Axes | None" = None, *, frame: int | None = None, title: str | None = None) -> "Axes":
         """
         Draw how each pixel got its value.
 
@@ -144,6 +144,8 @@ class Report:
             Axes on the data's own grid. By default the current ones, or new WCS axes.
         frame : int, optional
             The frame of a series to draw. By default the first, and the title says so.
+        title : str, optional
+            By default the frame's date.
 
         Returns
         -------
@@ -162,7 +164,8 @@ class Report:
         origins, rejected = (self._frames(array) for array in (self.origin, self.rejected))
         index = check_frame(frame, len(origins))
         origin, discarded = dask.compute(origins[index], rejected[index])
-        title = frame_title(self._seconds[index] if self._seconds else None, index, len(origins))
+        if title is None:
+            title = frame_title(self._seconds[index] if self._seconds else None, index, len(origins))
         grid = self._grid if self._grid and self._grid.shape == origin.shape else None
         return draw_origin(origin, discarded, ORIGIN_NAMES, grid, axes, title)
 

@@ -55,7 +55,7 @@ def draw_arrows(
         if colorbar:
             magnetic = still.background_unit is not None and still.background_unit.is_equivalent(u.G)
             unit = u.G if still.background_unit == u.G else still.background_unit  # Mx/cm2 is labelled as G
-            add_colorbar(axes, shown, "Magnetic field" if magnetic else "", unit, "both")
+            add_colorbar(axes, shown, "Magnetic field" if magnetic else "Image", unit, "both")
     known = np.isfinite(still.arrows).all(axis=0)
     filled = np.zeros(shape, bool) if still.filled is None else still.filled
     places = _places(known & ~filled, step) & known
@@ -93,9 +93,10 @@ def scales(
     if speed is not None and not 0 < speed < np.inf:
         raise ValueError(f"Got scale={scale}; give a speed above zero.")
     if speed is None:
-        # The upper quartile of the speeds at the most trusted pixels, rounded to one digit
+        # The upper quartile of the speeds where the flow is trusted, or else most trusted, rounded to one digit
         speeds = np.array([np.hypot(*still.arrows) for still in stills])
-        trusted = np.isfinite(speeds) & np.array([still.trust >= np.quantile(still.trust, 0.9) for still in stills])
+        trusted = np.array([still.trust >= min(np.quantile(still.trust, 0.9), 0.5) for still in stills])
+        trusted &= np.isfinite(speeds)
         speeds = speeds[trusted] if trusted.any() else speeds[np.isfinite(speeds)]
         speed = float(f"{np.quantile(speeds, 0.75):.1g}") if speeds.size else 0.0
     limits = [in_unit(name, value, first.background_unit) for name, value in (("vmin", vmin), ("vmax", vmax))]

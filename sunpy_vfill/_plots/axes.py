@@ -101,7 +101,7 @@ def axes_on(axes: Axes | None, grid: Grid | None, shape: tuple[int, ...], title:
         elif plt.get_fignums() and not plt.gcf().axes:
             axes = add_axes(plt.gcf(), grid)
         else:
-            axes = add_axes(plt.figure(figsize=figure_size(shape), layout="constrained"), grid)
+            axes = add_axes(plt.figure(figsize=figure_size(shape), layout="compressed"), grid)
     elif not _on_grid(axes, grid):
         raise ValueError("axes has other coordinates than the flow; make it with projection=flow.vx, or pass none.")
     if not hasattr(axes, "coords"):  # plain axes

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import astropy.units as u
@@ -10,6 +11,7 @@ from matplotlib.quiver import QuiverKey
 from PIL import Image, ImageSequence
 
 import sunpy_vfill as vf
+from sunpy_vfill._plots.arrows import scales
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +97,20 @@ def test_a_series_says_which_frame_it_shows_and_errors_need_kriging():
     assert flow.plot().get_title().endswith("frame 1 of 4")
     with pytest.raises(ValueError, match="no errors"):
         series().inpaint().plot_error()
+
+
+def test_arrows_are_scaled_to_all_trusted_flow_and_not_to_its_calmest_part():
+    speed = np.where(np.arange(40) < 6, 0.01, 2.0) * np.ones((30, 1))
+    flow = vf.FlowField(make_map(speed), make_map(0 * speed))
+    still = replace(flow._stills(None, True)(0), trust=np.where(speed < 1, 1, 0.8))
+    assert scales([still])["scale"] == 2
+
+
+def test_the_title_of_a_wide_origin_map_is_inside_the_figure():
+    axes = make_map(gappy((38, 75)), kind="CRLN-CEA", scale=0.3).inpaint(return_report=True)[1].plot(title="Origins")
+    axes.figure.savefig("origins.png")
+    assert axes.get_legend().get_window_extent().y1 <= axes.title.get_window_extent().y0
+    assert axes.title.get_window_extent().y1 <= axes.figure.bbox.y1 - 2
 
 
 def test_a_movie_has_every_frame_and_fixed_scales(capfd):

@@ -31,7 +31,8 @@ class DCTPLS(Method):
     --------
     >>> import numpy as np
     >>> import sunpy_vfill as vf
-    >>> vf.inpaint(np.array([[0.0, 1.0, np.nan, 3.0, 4.0]]), method=vf.DCTPLS(smoothing=0.1)).round(2)
+    >>> row = np.array([[0.0, 1.0, np.nan, 3.0, 4.0]])
+    >>> vf.inpaint(row, method=vf.DCTPLS(smoothing=0.1)).round(2)
     array([[0., 1., 2., 3., 4.]])
     """
 
