@@ -13,7 +13,7 @@ from .._methods import Origin
 from .._notices import progress_bar
 from .._numerics.workers import Workers
 from .._tracking.assess import assess
-from .._tracking.batches import Batch, Solved, batches
+from .._tracking.batches import Batch, LatestBatch, batches
 from .._tracking.learning import learn
 from .._tracking.reconstruct import check_choices, check_shape, flow_of, promised_flow, reconstruct, solved_flow
 from .._tracking.track import track
@@ -22,24 +22,6 @@ from .messages import wants_progress
 from .series import ImageFiles, alignment, flows
 
 OPTIONS = {"reconstruct": ("window", "equation"), "track": ("sigma", "threshold", "average", "step", "kr")}
-
-
-class SharedBatch:
-    """A batch whose frames go into separate files. The first that is asked for has them all solved."""
-
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.frames = batch, list[Solved]()
-
-    def make(self, place: int, progress: bool) -> Product:
-        if not self.frames:
-            with Workers() as workers:
-                self.frames = self.batch.solve(workers)
-        pair = self.batch.pairs[place]
-        flow = flow_of([pair], [self.frames[place - self.batch.own.start]], self.batch)
-        return Product(flow, flow.report, pair.early[0])
-
-    def forget(self) -> None:
-        self.frames = []
 
 
 def run(options: Namespace) -> int:
@@ -83,18 +65,24 @@ def run_assess(options: Namespace) -> int:
 
 
 def _task_for_each_frame(batch: Batch, series: ImageFiles) -> Iterator[Task]:
-    shared = SharedBatch(batch)
+    shared = LatestBatch()
     for place in batch.own:
         pair = batch.pairs[place]
         yield Task(
             inputs=series.inputs([pair]),
             output=series.output_of(pair),
-            make=partial(shared.make, place),
+            make=partial(_make_one, batch, place, shared),
             tally=_count,
             companions=series.inputs(batch.pairs).copy,
             decided=(batch.method._settings(), place, pair.reproject, wcs_cards(pair.midpoint)),
             batch=shared,
         )
+
+
+def _make_one(batch: Batch, place: int, shared: LatestBatch, progress: bool) -> Product:
+    pair, frame = batch.pairs[place], shared.frames_of(batch)[place - batch.own.start]
+    flow = flow_of([pair], [frame], batch)
+    return Product(flow, flow.report, pair.early[0])
 
 
 def _make_all(runs: Sequence[Batch], lazy: bool, progress: bool) -> Product:

@@ -14,8 +14,8 @@ from .._methods import Kriging, resolve
 from .._notices import warn
 from .._pipeline.ensemble import check_members, ensemble
 from .._pipeline.inpaint import Options
-from .._pipeline.plan import check_seed
-from .._pipeline.redraw import check_unused, is_reconstructed, redrawn
+from .._pipeline.plan import check_seed, is_reconstructed
+from .._pipeline.redraw import check_unused, redrawn
 from .._types import MapOrCube
 from .field import FlowField
 

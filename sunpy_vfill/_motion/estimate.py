@@ -1,30 +1,48 @@
 """The flow of some pairs and its error, under a prior that is known."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from .fit import Fit
+from .evidence import Evidence
+from .fit import Fit, fit, misfits
 from .model import roughness
 from .pairs import Pairs
 from .posterior import Posterior
 
 LOOSE, ROUGH, FINE = 0.05, 3e-3, 3e-4  # tolerances of the solver
 # Each time that the images are moved: the blur in pixels, whether to be wary, and the tolerance
-ROUNDS = ((3.0, False, LOOSE), (1.5, False, LOOSE), (0, False, ROUGH), (0, True, ROUGH), (0, True, FINE))
+FIRST_ROUNDS = ((3.0, False, LOOSE), (1.5, False, LOOSE), (0, False, ROUGH))
+LAST_ROUNDS = ((0, True, ROUGH), (0, True, FINE))
+SURPRISE = np.array([1.2, 10.0])  # times the two misfits of a usual pair, beyond which the prior is in doubt
 DRAWS = 24  # simulations, from which the error is found
 SMOOTHING = 4.0  # pixels, over which their squared misses are averaged
 UNRESOLVED = 0.2  # of the flow's differences within a cell, which are lost
 SPLINE_SHARE, SPLINE_MOST = 0.01, 0.005  # a spline misplaces features by this share of their shift, up to these pixels
 
 
+class Solution(NamedTuple):
+    """The best flow so far, and what it rests on."""
+
+    evidence: Evidence
+    posterior: Posterior
+    weights: np.ndarray
+    field: np.ndarray
+    converged: bool
+
+
 def estimate(pairs: Pairs, prior: Fit, wanted: range) -> tuple[np.ndarray, np.ndarray, bool]:
     """Return the flow and its standard deviation, as (wanted pairs, 2, y, x), and whether the solver converged."""
-    cells, workers, field, weights = pairs.cells, pairs.workers, pairs.first_field, None
-    for number, (blur, wary, tolerance) in enumerate(ROUNDS, 1):
-        evidence = pairs.measure(field, roughness(prior.variances), blur, wary)
-        posterior = prior.posterior(pairs, evidence)
-        weights, converged = posterior.solve(evidence.values, tolerance, workers, weights)
-        field = posterior.waves.field(weights)
-        workers.progress(0.4 * number / len(ROUNDS))
+    cells, solution = pairs.cells, _refined(pairs, prior, FIRST_ROUNDS)
+    if (wider := _widened(pairs, prior, solution)) is not None:
+        prior = wider
+        solution = _refined(pairs, prior, FIRST_ROUNDS)
+    pairs.workers.progress(0.2)
+    evidence, posterior, _, field, converged = _refined(pairs, prior, LAST_ROUNDS, solution)
+    del solution
+    pairs.workers.progress(0.4)
     variances = _error_variances(pairs, posterior, evidence.deviations)
     variances += (UNRESOLVED * roughness(prior.variances)) ** 2 + posterior.variance_of_mean()[:, None, None]
     flow, error = (np.empty((len(wanted), 2, *cells.pixels), np.float32) for _ in range(2))
@@ -34,6 +52,36 @@ def estimate(pairs: Pairs, prior: Fit, wanted: range) -> tuple[np.ndarray, np.nd
             misplaced = np.minimum(SPLINE_SHARE * np.abs(flow[place, axis]), SPLINE_MOST)
             error[place, axis] = np.sqrt(cells.smoothly_to_pixels(variances[index, axis]) + misplaced**2)
     return flow, error, converged
+
+
+def _refined(
+    pairs: Pairs, prior: Fit, rounds: Sequence[tuple[float, bool, float]], start: Solution | None = None
+) -> Solution:
+    """Move the images by the flow and solve for a better one, in turn."""
+    field, weights = (pairs.first_field, None) if start is None else (start.field, start.weights)
+    for blur, wary, tolerance in rounds:
+        evidence = pairs.measure(field, roughness(prior.variances), blur, wary)
+        posterior = prior.posterior(pairs, evidence)
+        weights, converged = posterior.solve(evidence.values, tolerance, pairs.workers, weights)
+        field = posterior.waves.field(weights)
+    assert weights is not None
+    return Solution(evidence, posterior, weights, field, converged)
+
+
+def _widened(pairs: Pairs, prior: Fit, solution: Solution) -> Fit | None:
+    """
+    Return a prior that has room for the pair that is explained worst, or None if that pair is no surprise.
+
+    The prior was learnt from a sample, and for all of its pairs alike. So it would erase a burst of flow.
+    """
+    misses = solution.evidence.values - solution.posterior.predicted(solution.field)
+    surprises = (misfits(misses, solution.evidence.design) / (SURPRISE * prior.misfits + 1e-30)).max(axis=1)
+    if surprises.max() <= 1:
+        return None
+    own = fit(pairs.only(int(surprises.argmax())), 1, prior.c, progress=lambda share: None)
+    variances = prior.variances.copy()
+    variances[0] = np.maximum(variances[0], own.variances[0])  # the memory that forgets at once
+    return replace(prior, variances=variances)
 
 
 def _error_variances(pairs: Pairs, posterior: Posterior, deviations: np.ndarray) -> np.ndarray:

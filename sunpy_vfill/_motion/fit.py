@@ -5,7 +5,7 @@ That is highest where the best weights of each part of the spectrum have the sam
 for a twin: measurements that are simulated from the prior itself (after MacKay 1992).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ DECIDING_ROUND = 4  # after which the equation is settled
 UPDATES = 2  # of the prior in each round
 TOLERANCE = 3e-3
 DECISIVE = 0.8  # the fall in chi-square, for each weight that the images determine, by which continuity must win
+WELL_INFORMED = 50.0  # the information of a cell that shows each component to a fifth of a pixel
 MOST_SHARED = -0.4  # pure pixel noise would give -0.5, at which any fault of the model is magnified
 
 # Prior standard deviations of the logarithms of the variances
@@ -42,6 +43,7 @@ class Fit:
     c: float
     shared_noise: float = 0.0
     noise: float = 0.0  # the variance of a pixel
+    misfits: Sequence[float] = ()  # those of a usual pair
 
     def posterior(self, pairs: Pairs, evidence: Evidence) -> Posterior:
         waves = Waves(pairs.cells, pairs.cells.power(self.variances), pairs.times, self.c, pairs.jitter)
@@ -56,7 +58,7 @@ class Solved(NamedTuple):
     misses: Sequence[np.ndarray]
 
 
-def fit(pairs: Pairs, memories: int, c: float | None) -> Fit:
+def fit(pairs: Pairs, memories: int, c: float | None, progress: Callable[[float], None]) -> Fit:
     """Return the prior with so many memories, and c unless that is given."""
     state, field, choosing = Fit(first_guess(memories), c or 0.0), pairs.first_field, c is None
     solved: Solved | None = None
@@ -75,8 +77,23 @@ def fit(pairs: Pairs, memories: int, c: float | None) -> Fit:
             state, choosing = replace(state, c=_chosen_c(state, pairs, evidence)), False
         assert solved is not None
         field = solved.waves.field(solved.weights[0], state.c)
-        pairs.workers.progress(number / len(BLURS))
-    return state
+        progress(number / len(BLURS))
+    assert solved is not None
+    return replace(state, misfits=np.median(misfits(solved.misses[0], evidence.design), axis=0).tolist())
+
+
+def misfits(misses: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """
+    Return two measures of how badly the flow explains each pair, as (pairs, 2). Both are 0 for a pair without evidence.
+
+    The first is the mean squared miss of the cells that show a flow, which rises if a small flow is left in the images.
+    A large one passes for noise instead. That raises the second, which is the variance of the best cells' measurements.
+    """
+    information = (design[:, 0] ** 2 + design[:, 1] ** 2 + design[:, 3] ** 2).astype(float)
+    weights = information / (information + WELL_INFORMED)
+    squares = (weights * (misses[:, :2] ** 2).mean(axis=1)).sum(axis=(1, 2)) / (weights.sum(axis=(1, 2)) + 1)
+    variances = information.sum(axis=(1, 2)) / ((information**2).sum(axis=(1, 2)) + 1e-300)
+    return np.stack([squares, variances], axis=1)
 
 
 def _solve_both(posterior: Posterior, evidence: Evidence, workers: Workers, last: Solved | None) -> Solved:

@@ -40,6 +40,7 @@ class Reconstruction:
     step: float  # the usual time between images, in seconds
     _variances: list[list[list[float]]] = field(repr=False)  # (memories, kinds, knots)
     _shared_noise: float = field(repr=False)  # the correlation of the noise of consecutive pairs, which share an image
+    _misfits: list[float] = field(repr=False)  # what the flow left unexplained in a usual pair of the sample
 
     @property
     def _summary(self) -> str:

@@ -1,6 +1,7 @@
 """Some pairs of images that are solved together."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -39,6 +40,13 @@ class Pairs:
         own_drifts = (drifts - self.drift) * sound[:, None]
         self.jitter = float(np.mean(own_drifts**2))
         self.first_field = np.broadcast_to(own_drifts[..., None, None], (len(timings), 3, *self.cells.torus))
+
+    def only(self, index: int) -> "Pairs":
+        """Return one of the pairs."""
+        one, place = copy(self), slice(index, index + 1)
+        one.images, one.faults, one.first_field = self.images[place], self.faults[place], self.first_field[place]
+        one.times, one.lengths = self.times[place], self.lengths[place]
+        return one
 
     def measure(self, field: np.ndarray, roughness: float, blur: float = 0, wary: bool = False) -> Evidence:
         """Return the evidence of all pairs about a field that is near this one."""

@@ -10,8 +10,8 @@ from .._containers import unwrap
 from .._methods import GappyFrame, GapValues, Kriging, Method, fill_regions, resolve
 from .._types import Data, Domain, ImagesOrList, Mask, Outliers, Seed
 from .assemble import assemble
-from .plan import plan_frames
-from .redraw import check_unused, is_reconstructed, redrawn
+from .plan import is_reconstructed, plan_frames
+from .redraw import check_unused, redrawn
 from .run import run
 
 

@@ -64,7 +64,7 @@ def inpaint(
     data : Map, MapSequence, NDCube, NDCubeSequence, NDCollection, FlowField, array, Quantity, or tuple ``(vx, vy)``
         NaN, inf, masked values and FITS blanks are gaps. An array's last two axes are (y, x), and the others count
         frames. A cube's image axes are found from its WCS. A pair shares its gaps. Dask arrays stay lazy.
-        The filled pixels of a `FlowField` count as gaps again.
+        The filled pixels of a `FlowField` count as gaps again. One from `reconstruct` is refused.
     method : str or settings
         ``"mmc"``, ``"smc"``, ``"harmonic"``, ``"dctpls"`` or ``"kriging"``, or an `MMC`, `SMC`, `Harmonic`, `DCTPLS`
         or `Kriging`. ``"auto"`` takes the winner of `validate`.

@@ -20,6 +20,7 @@ from .._gaps.outliers import check_rule
 from .._gaps.survey import FrameInputs
 from .._gaps.weak_field import assign, check_threshold
 from .._methods import Periodic
+from .._motion.model import Reconstruction
 from .._notices import warn
 from .._types import Domain, ImagesOrList, Mask, Outliers, Promise, Seed
 from .report import merged_origin
@@ -42,6 +43,11 @@ def plan_frames(
     """Return each frame's share of the arguments of `inpaint`. ``weighs`` says whether uncertainties are used."""
     if not contents.parts:
         raise ValueError("Got data as an empty container; give at least one frame.")
+    if contents.refill and is_reconstructed(contents):
+        raise ValueError(
+            "Got a flow from reconstruct, which has no gaps, and whose errors a fill would lose; use it as it is. To "
+            "replace some of its pixels on purpose, fill (flow.vx, flow.vy) with a mask."
+        )
     lazy = keep_lazy and contents.lazy
     gauss = check_threshold(threshold, magnetogram)
     wraps = check_periodic(periodic)
@@ -87,6 +93,12 @@ def plan_frames(
             )
             plan.append(inputs)
     return plan
+
+
+def is_reconstructed(contents: Contents) -> bool:
+    """Tell whether any of the data comes from `reconstruct`."""
+    reports = [stack.report for part in contents.parts for stack in part]
+    return any(report is not None and isinstance(report.method, Reconstruction) for report in reports)
 
 
 def frame_number(contents: Contents) -> int | None:

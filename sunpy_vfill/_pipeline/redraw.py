@@ -8,19 +8,12 @@ import dask
 import numpy as np
 
 from .._containers import Contents, plane
-from .._motion.model import Reconstruction
 from .._notices import progress_bar
 from .._types import Seed
 from .plan import check_seed
 from .report import paired
 
 MOST_FRAMES = 500  # the work grows with the square of their number
-
-
-def is_reconstructed(contents: Contents) -> bool:
-    """Tell whether any of the data comes from `reconstruct`."""
-    reports = [stack.report for part in contents.parts for stack in part]
-    return any(report is not None and isinstance(report.method, Reconstruction) for report in reports)
 
 
 def check_unused(**options: object) -> None:

@@ -167,7 +167,8 @@ def _shifts(
     if step is None:
         if flow.intervals is None:
             raise TypeError("The time between the images is unknown; pass pixel= and cadence=.")
-        step = (flow.intervals[0, 1] - flow.intervals[0, 0]).to_value(u.s) / flow._stack.cards.get("vf_step", 1)
+        cards, (start, end) = flow._stack.cards, flow.intervals[0]
+        step = (end - start).to_value(u.s) / cards.get("vf_step", 1) / cards.get("vf_mean", 1)
     return speeds.reshape(2, -1, *pictures.shape[1:]) * step / flow.pixel_size.to_value(u.km)[:, None]
 
 

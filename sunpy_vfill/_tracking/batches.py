@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -47,7 +48,9 @@ class Batch:
 
         method = self.method
         prepared = Pairs(*pair_images(self.pairs, method.step, workers), self.periodic, workers)
-        prior = Fit(np.array(method._variances), EQUATIONS[method.equation], method._shared_noise)
+        prior = Fit(
+            np.array(method._variances), EQUATIONS[method.equation], method._shared_noise, misfits=method._misfits
+        )
         flows, errors, converged = estimate(prepared, prior, self.own)
         frames = []
         for place, flow, error in zip(self.own, flows, errors):
@@ -68,6 +71,30 @@ class Batch:
     def deferred(self) -> "Batch":
         """Return the batch with its lazy images as promises."""
         return replace(self, pairs=[pair.deferred() for pair in self.pairs])
+
+
+class LatestBatch:
+    """The batch of a flow that was solved last. Movies, corks and folders ask for one frame at a time."""
+
+    def __init__(self) -> None:
+        self._kept: dict[int, list[Solved]] = {}  # by the number of its first frame
+
+    def frames_of(self, batch: Batch) -> list[Solved]:
+        """Return copies of a batch's frames."""
+        number = batch.pairs[batch.own.start].number
+        frames = self._kept.get(number)
+        if frames is None:
+            self.forget()
+            with Workers() as workers:
+                frames = batch.solve(workers)
+            self._kept = {number: frames}
+        return deepcopy(frames)
+
+    def forget(self) -> None:
+        self._kept = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return LatestBatch, ()  # another process gets an empty one
 
 
 def _skill(flow: np.ndarray, error: np.ndarray, on_disc: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def learn(pairs: Sequence[ImagePair], choices: Choices, workers: Workers) -> Rec
     if all(prepared.faults) and (len(sample) < len(pairs) or part != np.s_[:, :]):
         warn(UNFITTED.format(count=len(sample)))
     uses_time = len(pairs) > 1 and choices.window != 0
-    found = fit(prepared, 1 + len(DURATIONS) if uses_time else 1, EQUATIONS.get(choices.equation))
+    found = fit(prepared, 1 + len(DURATIONS) if uses_time else 1, EQUATIONS.get(choices.equation), workers.progress)
     window = choices.window if uses_time else 0
     if window is None:  # as far as the flow is more like itself than not
         lags = range(1, LONGEST_CHOSEN_WINDOW)
@@ -62,6 +62,7 @@ def learn(pairs: Sequence[ImagePair], choices: Choices, workers: Workers) -> Rec
         step=round(step, 3),
         _variances=found.variances.tolist(),
         _shared_noise=found.shared_noise,
+        _misfits=list(found.misfits),
     )
 
 

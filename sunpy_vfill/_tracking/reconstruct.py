@@ -24,7 +24,7 @@ from .._pipeline.run import announce
 from .._types import Array, ImagesOrFiles
 from .._units import SPEED
 from .._version import version
-from .batches import Batch, Solved, batches
+from .batches import Batch, LatestBatch, Solved, batches
 from .learning import Choices, learn
 from .series import ImagePair, check_align, image_pairs, ordered_images
 
@@ -55,7 +55,8 @@ def reconstruct(
     Parameters
     ----------
     images : Maps, `~sunpy.map.MapSequence`, `~ndcube.NDCube`, `~ndcube.NDCubeSequence`, array (time, y, x), or files
-        Magnetograms or intensity images, as for `track`, from 16 pixels on a side. NaN and masked pixels are left out.
+        Magnetograms or intensity images, as for `track`, from 16 pixels on a side. NaN and masked pixels are left out,
+        and so are lone spikes, and a border of one value such as alignment leaves.
     window : int, optional
         The least number of frames on each side in time that inform a frame, up to 12. At 0 each pair stands alone.
         By default it is 1 to 4, by how long the flow lasts.
@@ -161,9 +162,9 @@ def flow_of(pairs: Sequence[ImagePair], frames: Sequence[Solved], batch: Batch) 
 def promised_flow(runs: Sequence[Batch]) -> FlowField:
     """Return the flow of some batches as Dask arrays, with one task for each batch."""
     pairs = _own_pairs(runs)
-    shape, frames = pairs[0].grid.shape, []
+    shape, frames, latest = pairs[0].grid.shape, [], LatestBatch()
     for batch in runs:
-        solved = dask.delayed(_task, name="reconstruct")(batch.deferred(), len(pairs) == 1)
+        solved = dask.delayed(_task, name="reconstruct")(batch.deferred(), len(pairs) == 1, latest)
         frames += [solved[place] for place in range(len(batch.own))]
     kinds = ((2, *shape), np.float32), ((2, *shape), np.float32), (shape, np.float32), (shape, np.uint8)
     arrays = [
@@ -177,9 +178,8 @@ def _own_pairs(runs: Sequence[Batch]) -> list[ImagePair]:
     return [batch.pairs[place] for batch in runs for place in batch.own]
 
 
-def _task(batch: Batch, alone: bool) -> list[Solved]:
-    with Workers() as workers:
-        frames = batch.solve(workers)
+def _task(batch: Batch, alone: bool, latest: LatestBatch) -> list[Solved]:
+    frames = latest.frames_of(batch)
     announce([pair.label for pair in _own_pairs([batch])], [frame.notes for frame in frames], alone)
     return frames
 

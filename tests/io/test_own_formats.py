@@ -202,6 +202,15 @@ def test_files_of_format_version_2_open_whole(suffix):
     np.testing.assert_array_equal(flow.report.filled[1], np.indices((8, 10)).sum(axis=0) % 3 == 0)
 
 
+def test_a_reconstruction_of_format_version_2_opens_and_draws_an_ensemble():
+    flow = vf.read_flow(Path(__file__).parents[1] / "data" / "format_2_reconstructed.fits.gz")
+    assert (flow.report.method.equation, flow.report.method.window) == ("advection", 4)
+    stored = flow.vx.data[1, 10, 12], flow.report.error[0, 1, 10, 12], flow.report.skill[1, 10, 12]
+    assert stored == pytest.approx((0.2214, 0.0828, 0.7885), abs=1e-4)
+    members = [member.vx.data - flow.vx.data for member in vf.ensemble(flow, 8, rng=1)]
+    assert np.std(members / flow.report.error[0]) == pytest.approx(1, rel=0.3)
+
+
 def test_a_file_of_version_1_gets_its_skill():
     report = vf.read_flow(Path(__file__).parents[1] / "data" / "format_1.fits").report
     assert ((report.skill > 0.9) & (report.skill <= 1)).all()

@@ -37,6 +37,12 @@ def test_a_tracker_s_gain_is_found(factor, verdict):
     assert (table["forecast"] >= 0.99).all() == (factor <= 0)
 
 
+def test_a_tracker_may_return_a_time_mean():
+    images = carry(FIELD, smooth((2, 2, *FIELD.shape), 1, 5), 6).images * u.G
+    table = vf.assess(images, using=lambda some: vf.reconstruct(some, **SCALE).mean())
+    np.testing.assert_allclose(table["drift"], 1, atol=0.1)
+
+
 def test_noise_is_condemned():
     noise = np.random.default_rng(0).normal(0, 50, (4, 48, 48)) * u.G
     with pytest.warns(vf.VfillWarning, match="no pattern in common"):

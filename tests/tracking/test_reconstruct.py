@@ -8,6 +8,7 @@ from scipy import ndimage
 
 import sunpy_vfill as vf
 from benchmarks.image_cases import carry, forecast, gain
+from sunpy_vfill._tracking.batches import Batch
 
 PIXELS = {"pixel": 1 * u.km, "cadence": 1 * u.s}
 SHAPE = (96, 128)
@@ -126,6 +127,9 @@ NOISE = np.random.default_rng(0).normal(size=(2, *SHAPE))
         (NOISE, "no pattern in common"),
         (smooth((2, *SHAPE)), "no pattern in common"),
         (NOISE[:, :24, :24], "no pattern in common"),
+        (NOISE * (np.hypot(*np.indices(SHAPE) - 48) < 14), "no pattern in common"),
+        (NOISE * (1 + 20 * (np.hypot(*np.indices(SHAPE) - 48) < 10)), "no pattern in common"),
+        (NOISE * (np.abs(NOISE) > 2.5), "no pattern in common"),
         ([patchy(), patchy()], "identical"),
         ([patchy(), np.zeros(SHAPE)], "blank"),
         ([np.full(SHAPE, np.nan), patchy()], "blank"),
@@ -137,6 +141,48 @@ def test_no_flow_is_invented(pair, message):
     assert not arrays(flow)[0].any()
     assert flow.report.skill.max() < 0.01
     assert flow.report.error.min() > 0.3
+
+
+@pytest.mark.parametrize("value", [0, -32768])
+def test_padding_counts_as_missing(value):
+    images, (y, x) = known(field=300 * smooth(SHAPE, width=1.3)).images + 6000, np.indices(SHAPE)
+    padding = (x > 90) | (x + y < 20)
+    padded, missing = (shifts(np.where(padding, fill, images)) for fill in (value, np.nan))
+    np.testing.assert_allclose(padded, missing, atol=0.002)
+
+
+def test_the_zeros_below_a_threshold_are_no_padding():
+    case = known()
+    assert case.errors(shifts(np.where(np.abs(case.images) > 25, case.images, 0)))[1] < 0.3
+
+
+@pytest.mark.parametrize(("still", "speed"), [(10, 0.1), (10, 1.5), (3, 0.45)])
+def test_a_burst_of_flow_in_one_pair_is_not_erased(still, speed):
+    shape = (48, 48)
+    case = carry(300 * smooth(shape, width=1.3), smooth((2, 2, *shape), 1, 6), 2, noise=0, speed=speed)
+    images = case.images.repeat(still, axis=0) + np.random.default_rng(0).normal(0, 7, (2 * still, *shape))
+    flow, error = (part[:, [still - 1]] for part in arrays(vf.reconstruct(images, **PIXELS, window=1)))
+    assert case.errors(flow)[0] < 0.2
+    assert case.coverage(flow, error)[0] > 0.88
+
+
+def test_a_lazy_batch_is_solved_once_for_all_its_frames(monkeypatch):
+    solve, calls = Batch.solve, []
+    monkeypatch.setattr(Batch, "solve", lambda batch, workers: calls.append(1) or solve(batch, workers))
+    flow = vf.reconstruct(drifting(np.arange(4) * 720), window=1, lazy=True)
+    vf.corks(flow)
+    flow.frames[0].vx.data.compute()[:] = np.nan
+    assert np.isfinite(flow.frames[0].vx.data.compute()).all()
+    assert len(calls) == 1
+
+
+def test_a_fill_cannot_spoil_the_errors():
+    flow = vf.reconstruct(known().images, **PIXELS)
+    with pytest.raises(ValueError, match="has no gaps"):
+        flow.inpaint()
+    mask = np.arange(SHAPE[1]) + np.zeros(SHAPE) == 5
+    vx, _ = vf.inpaint((flow.vx, flow.vy), mask=mask)
+    np.testing.assert_array_equal(vx.uncertainty.array[~mask], flow.vx.uncertainty.array[~mask])
 
 
 def test_a_blank_image_in_a_series_is_bridged():

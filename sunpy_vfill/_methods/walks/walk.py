@@ -76,8 +76,10 @@ def walk(frame: GappyFrame, chosen: np.ndarray, walks: int, needed: int, max_ste
     numbers = np.cumsum(frame.measured, dtype=int32) - 1
     values = np.ascontiguousarray(frame.values.T)
     key = frame.seed.generate_state(1, uint64)[0]
-    rules = walks, needed, least_spare(walks, needed), max_steps
-    arena = Arena(codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, *rules, key)
+    least = least_spare(walks, needed)
+    arena = Arena(
+        codes[:-1], codes.ravel(), *frame.periodic, moves, numbers, values, walks, needed, least, max_steps, key
+    )
     pixels, chosen = np.flatnonzero(frame.gaps), chosen[frame.gaps]
     means = np.full((len(frame.values), len(pixels)), np.nan)
 
