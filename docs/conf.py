@@ -64,9 +64,10 @@ html_css_files = ["widths.css"]
 html_show_sourcelink = False
 
 
-def hide_report_signature(app, what, name, obj, options, signature, return_annotation):
-    """Users get a Report from a fill and never make one, so its constructor is not shown."""
-    return ("", None) if obj is sunpy_vfill.Report else None
+def hide_signature_of_results(app, what, name, obj, options, signature, return_annotation):
+    """Users get these from a call and never make one, so their constructors are not shown."""
+    is_result = obj in (sunpy_vfill.Report, sunpy_vfill.Corks, sunpy_vfill.Flux)
+    return ("", None) if what == "class" and is_result else None
 
 
 def hide_report_defaults(app, page, source):
@@ -77,4 +78,4 @@ def hide_report_defaults(app, page, source):
 
 def setup(app):
     app.connect("source-read", hide_report_defaults)
-    app.connect("autodoc-process-signature", hide_report_signature)
+    app.connect("autodoc-process-signature", hide_signature_of_results)
