@@ -27,7 +27,7 @@ def methods():
         pictures["SMC"] = vf.inpaint(truth, mask=gaps, method="smc", rng=1)[0]
     for method, title in METHODS.items():
         pictures[title] = vf.inpaint(truth, mask=gaps, method=method, rng=1)[0]
-    pictures["A member of kriging's ensemble"] = vf.ensemble(truth, 1, mask=gaps, rng=1)[0][0]
+    pictures["An ensemble member"] = vf.ensemble(truth, 1, mask=gaps, rng=1)[0][0]
     _, panels = plt.subplots(2, 4, figsize=(9, 4.9), layout="constrained")
     colours, limit = plt.get_cmap("RdBu_r").with_extremes(bad="0.7"), 3 * truth[0].std()
     for axes, (title, vx) in zip(panels.flat, pictures.items()):
