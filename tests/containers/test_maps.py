@@ -24,7 +24,14 @@ def test_the_accessor_follows_copies_pickles_and_shows_in_help():
 
 
 @pytest.mark.parametrize(
-    "name", ["hmi_bharp_vlos_mag", "hmi_cea_sharp_magnetogram", "mdi_synoptic", "gong_synoptic", "HinodeSOT"]
+    "name",
+    [
+        pytest.param("hmi_bharp_vlos_mag", marks=pytest.mark.slow),
+        "hmi_cea_sharp_magnetogram",
+        "mdi_synoptic",
+        "gong_synoptic",
+        "HinodeSOT",
+    ],
 )
 def test_instruments_keep_their_class_and_coordinates(name):
     with warnings.catch_warnings(action="ignore"):

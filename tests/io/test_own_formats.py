@@ -155,6 +155,7 @@ def test_an_old_file_is_kept_unless_told_and_survives_a_failure(name, monkeypatc
     assert vf.read_flow(name).vx.data.shape == (24, 30)
 
 
+@pytest.mark.slow
 def test_a_killed_write_leaves_the_old_file():
     Path("flow.fits").write_text("old")
     python("""

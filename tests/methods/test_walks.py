@@ -38,6 +38,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize(("gaps", "periodic", "settings"), LAYOUTS.values(), ids=LAYOUTS)
 @pytest.mark.parametrize("kind", ["noise", "ramp"])
+@pytest.mark.slow
 def test_means_agree_with_the_plain_walk(gaps, periodic, settings, kind):
     rng, walks = np.random.default_rng(5), 1500
     field = rng.normal(size=gaps.shape) if kind == "noise" else np.add(*np.indices(gaps.shape, float))
@@ -100,6 +101,7 @@ def test_walks_do_not_cross_a_thin_wall(diagonal):
 
 @pytest.mark.parametrize("periodic", [(False, False), (True, True)])
 @pytest.mark.parametrize("pixel", [(0, 0), (14, 15), (5, 29), (24, 3)])
+@pytest.mark.slow
 def test_neighbourhood_rule_has_the_plain_distribution(pixel, periodic):
     gaps = scattered((40, 44), 0.97) & ~hole((40, 44), np.s_[27:], np.s_[:]) & ~hole((40, 44), np.s_[:], np.s_[33:])
     gaps[pixel] = True

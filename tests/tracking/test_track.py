@@ -153,6 +153,7 @@ def test_tiles_give_what_flct_gives_for_the_whole_image(shape, sigma):
     np.testing.assert_allclose(np.nan_to_num(shifts - right.reshape(shape)), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_nothing_that_flct_is_given_ends_the_process():
     code = """
         import itertools, warnings

@@ -24,6 +24,7 @@ def test_compare_does_not_score_a_fill_with_holes():
 
 
 @pytest.mark.parametrize("gaps", [paper_mask((200, 200)), patchy_mask((200, 200), 0.7, 4)], ids=["scattered", "ragged"])
+@pytest.mark.slow
 def test_the_estimate_follows_the_true_error_and_auto_takes_the_best(gaps):
     case = Case(smooth((2, 200, 200), 1) + 0.2 * smooth((2, 200, 200), 2, 1), gaps)
     data = tuple(case.gappy)
